@@ -1,0 +1,38 @@
+"""What the caller can say about a file, and the errors that ask for it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import tzinfo
+
+
+@dataclass(frozen=True)
+class Options:
+    price_column: str | None
+    where: Mapping[str, object]
+    timezone: tzinfo | None
+    time_column: str | None
+    stamps: str | None
+    dayfirst: bool | None
+    decimal: str | None
+
+
+class PriceFileError(ValueError):
+    """A price file is unusable, or can be read in more than one way."""
+
+
+class NoPrices(PriceFileError):
+    """A grid holds no prices. The other sheets, or the files packed with it, still may."""
+
+
+class NoMatch(PriceFileError):
+    """No row of a table matches `where`. Another table's rows still may."""
+
+
+class UnknownDateOrder(PriceFileError):
+    """A table's dates fit day first and month first. Another table may tell which."""
+
+
+def listing(choices: Iterable[object], limit: int = 30) -> str:
+    distinct = list(dict.fromkeys(choices))
+    rest = f" and {len(distinct) - limit:,} more" if len(distinct) > limit else ""
+    return ", ".join(map(repr, distinct[:limit])) + rest

@@ -1,0 +1,159 @@
+"""What the text of one cell means. Days and times are seconds, and NaN where there is none."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from datetime import date
+from math import nan
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+HOUR, DAY = 3600, 86400
+
+MISSING = re.compile(r"[-.?*]*|n[/.]?[ae]\.?|nan|null|none|missing|#.*", re.I)
+_UNIT = r"(?:[$€£¥]|[A-Z]{3}|kr\.?)(?: ?/ ?[MkK]W[Hh]r?)?"
+_NUMBER = re.compile(
+    rf"([-+(]?) ?(?:{_UNIT})? ?([-(]?)([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?) ?(?:{_UNIT})?([-)]?)"
+)
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = rf"(?:{_MONTHS})[a-z]*"
+DATE = re.compile(
+    r"\s*(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,. ]+)?("
+    r"\d{4}[-/.年]\d\d?[-/.月]\d\d?日?"
+    r"|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d(?!\d))"
+    rf"|\d\d?(?:st|nd|rd|th)?[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d\d)"
+    rf"|{_MONTH}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}"
+    r"|(?:19|20)\d\d[01]\d[0-3]\d)",
+    re.I,
+)
+_HOURS_EAST = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
+_HOURS_EAST |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
+_HOURS_EAST |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6}
+_HOURS_EAST |= {"pst": -8, "pdt": -7, "nzst": 12, "nzdt": 13}
+_CLOCK = re.compile(
+    r"(?:hour ending|hour|period|he|hr|sp|tp|[ht])?[-_, ]*"
+    r"(?:(?P<count>\d{1,3})(?:\.0+)?(?! ?[ap]\.?m)"
+    r"|(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:\.\d+)?))?)?)"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?(?P<repeat>[abx*])?"
+    rf" ?\(?(?P<zone>{'|'.join(_HOURS_EAST)})?\)?"
+    r"(?: ?(?P<sign>[-+])(?P<east>\d\d?):?(?P<east_minutes>\d\d)?)?(?:\[.*\])?"
+)
+
+
+class Clock(NamedTuple):
+    seconds: float = nan  # after midnight
+    ordinal: float = nan  # a bare number: of an hour, or of a shorter period
+    offset: float = nan  # from UTC
+    repeat: bool = False  # marked as the second pass through a clock change, like 02X or 3B
+
+
+def tidy(text: str) -> str:
+    if not text.isascii():
+        text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
+    return " ".join(text.split())
+
+
+def key(name: str) -> str:
+    """A name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", tidy(name).casefold())
+
+
+def words(name: str) -> str:
+    """A name as lower-case words: "GMTIntervalEnd" is "gmt interval end"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", tidy(name))
+    return spaced.casefold()
+
+
+def each(cells: Any, meaning: Callable[[str], Any], dtype: type = float) -> np.ndarray:
+    """`meaning` of every cell, worked out once for each distinct text."""
+    codes, texts = pd.factorize(np.asarray(cells, dtype=object))
+    return np.array([meaning(text) for text in texts], dtype=dtype)[codes]
+
+
+def number(text: str, decimal: str = ".") -> float:
+    if text.replace(decimal, "", 1).removeprefix("-").isdecimal():
+        return float(text.replace(decimal, "."))
+    if not (match := _NUMBER.fullmatch(tidy(text))):
+        return nan
+    before, inside, digits, after = match.groups()
+    whole, _, fraction = digits.partition(decimal)
+    if _GROUPED.fullmatch(whole):
+        whole = re.sub(r"\D", "", whole)
+    elif "." in whole:
+        return nan
+    try:
+        size = float(f"{whole}.{fraction}" if fraction else whole)
+    except ValueError:
+        return nan
+    sign = {"": 1, "+": 1, "-": -1, "()": -1}.get(before + inside + after, nan)
+    return sign * size if np.isfinite(size) else nan
+
+
+def is_number(text: str) -> bool:
+    return not (np.isnan(number(text, ".")) and np.isnan(number(text, ",")))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the first cell that is a number with only one of the two."""
+    for text in cells:
+        fitting = [mark for mark in ".," if not np.isnan(number(text, mark))]
+        if len(fitting) == 1:
+            return fitting[0]
+    return None
+
+
+def day(text: str, dayfirst: bool) -> float:
+    """Midnight of a date that `DATE` matched."""
+    parts = re.findall(r"\d+", text)
+    if name := re.search(_MONTHS, text.lower()):
+        day_of_month, year = parts
+        month = _MONTHS.split("|").index(name[0]) + 1
+    elif len(parts) == 1:
+        year, month, day_of_month = text[:4], int(text[4:6]), text[6:]
+    elif len(parts) == 3:
+        order = (0, 1, 2) if len(parts[0]) == 4 else (2, 1, 0) if dayfirst else (2, 0, 1)
+        year, month, day_of_month = parts[order[0]], int(parts[order[1]]), parts[order[2]]
+    else:
+        return nan
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    try:
+        found = date(century + int(year), month, int(day_of_month))
+    except ValueError:
+        return nan
+    return (found - date(1970, 1, 1)).days * DAY if 1900 <= found.year < 2200 else nan
+
+
+def clock(text: str) -> Clock:
+    """A time of day, or the start of a range of them. No text is midnight."""
+    text = tidy(text).lower()
+    if not text:
+        return Clock(0)
+    if hours := re.fullmatch(r"h?(\d\d?)h? ?- ?h?\d\d?h?", text):
+        return Clock(int(hours[1]) * HOUR)
+    if not (found := _CLOCK.fullmatch(re.split(r"(?<=\S) (?:-|to) ", text)[0])):
+        return Clock()
+    offset = _HOURS_EAST.get(found["zone"], nan) * HOUR
+    if found["sign"]:
+        offset = int(found["east"]) * HOUR + int(found["east_minutes"] or 0) * 60
+        offset *= -1 if found["sign"] == "-" else 1
+    repeat = found["repeat"] in ("b", "x", "*")
+    if found["count"]:
+        return Clock(nan, int(found["count"]), offset, repeat)
+    hour = int(found["hour"])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    seconds = round(hour * HOUR + int(found["minute"] or 0) * 60 + float(found["second"] or 0))
+    return Clock(seconds if seconds <= DAY else nan, nan, offset, repeat)
+
+
+def is_clock(text: str) -> bool:
+    return bool(text.strip()) and not np.isnan(clock(text)[:2]).all()
+
+
+def is_date(text: str) -> bool:
+    """Whether the cell is a date, with or without a time."""
+    found = DATE.match(text)
+    return found is not None and not np.isnan(clock(text[found.end() :])[:2]).all()

@@ -1,0 +1,260 @@
+"""When each row of a table is: which columns say so, and what they mean."""
+
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from risk_rl.market.reading import spelling, zones
+from risk_rl.market.reading.options import Options, PriceFileError, UnknownDateOrder, listing
+from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key
+from risk_rl.market.reading.table import TIME_NAME, Table, is_summary, mostly
+
+_END = re.compile(r"\b(end|ends|ending|ende|he|to|until|bis|fin)\b|(hour|time|interval|period)end")
+_START = re.compile(r"start|begin|\b(hb|from|von|anfang)\b")
+_BOOKKEEPING = re.compile(r"publi|creat|updat|chang|modif|issue|export|download|\brun\b")
+_HOUR = re.compile(r"hour|\b(he|hb|hr|h|stunde|hora|ora|heure|uur)\b")
+_PERIOD = re.compile(r"period|interval|quarter|\b(sp|tp)\b")
+_ZONE_NOTE = re.compile(r"time ?(?:s|stamps|zone)\W+(?:are )?(?:in )?(.*)")
+_SERIAL_DAY_OF_1970 = 25569
+
+
+class Stamps(NamedTuple):
+    instants: np.ndarray  # NaN for a row that has neither a time nor a price
+    ends: bool
+    zone: tzinfo  # to show them in
+    dayfirst: bool | None  # if the dates prove it
+    assumed_starts: bool
+
+
+def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Options) -> Stamps:
+    names = [n for n in table.labels if n != price_column and n in table.rows]
+    names = [n for n in names if not _BOOKKEEPING.search(table.labels[n])]
+    cells, label = _date_cells(table, names, options)
+    dates, times = _split_dates(cells)
+    clock_column = None if _has_times(pd.unique(times)) else _clock_column(table, names)
+    if clock_column:
+        times, label = table.rows[clock_column].to_numpy(), f"{label} {table.labels[clock_column]}"
+        # Spreadsheets often give the date on a day's first row only.
+        dates = pd.Series(dates).mask(cells == "").ffill().fillna("").to_numpy()
+        times = np.where(times == "", "?", times)
+    if zone_column := _named(names, "timezone", "tz", "utcoffset"):
+        marked = times + " " + table.rows[zone_column].to_numpy()
+        times = np.where(each(marked, is_clock, bool), marked, times)
+    days, dayfirst = _days(table, dates, options.dayfirst)
+    seconds, counts, offsets, repeat = each(times, spelling.clock).T
+    if len(np.unique(offsets)) > 4:  # 00:00-01:00, 01:00-02:00 are ranges
+        offsets = np.full(len(days), np.nan)
+    if flag := _named(names, "repeatedhourflag", "repeatedhour", "dstflag"):
+        repeat = each(table.rows[flag], lambda cell: key(cell) in ("y", "yes", "true", "1"))
+
+    numbered = np.isfinite(counts).sum() > np.isfinite(seconds).sum()
+    valid = np.isfinite(days + (counts if numbered else seconds))
+    for position in np.flatnonzero(priced & ~valid):
+        if not is_summary(table.rows.iloc[position]):
+            shown = f"{cells[position]} {times[position] if clock_column else ''}".strip()
+            raise PriceFileError(f"row {table.rows.index[position]}: {shown!r} is not a time.")
+    if not valid.any():
+        raise PriceFileError(f"no row has a time. Pass time_column= one of {listing(names)}.")
+    days, seconds, counts, offsets = days[valid], seconds[valid], counts[valid], offsets[valid]
+    priced, repeat = priced[valid], repeat[valid] == 1
+    marked = np.isfinite(offsets)
+    zone, shown_zone = _zones(table, label, offsets, options.timezone)
+    side = options.stamps or _side(label) or table.operator.stamps
+    if any(" - " in text for text in times[valid][:1]):
+        side = "start"
+
+    if minute := _named(names, "minute", "minutes") if numbered else None:
+        seconds = counts * HOUR + 60 * each(table.rows[minute], spelling.number)[valid]
+        numbered = False
+    if numbered:
+        counts, length = _periods(table, names, label, side, counts, valid)
+        wall, ends = days + (counts - 1) * length, False
+        local = np.full(len(days), np.nan)
+        if zone:
+            # Wide tables keep empty cells for hours that a day does not have.
+            for rows in (np.ones_like(priced), priced):
+                local[rows] = zones.period_starts(
+                    days[rows], counts[rows], length, zone, repeat[rows]
+                )
+    else:
+        if side == "end within the hour":
+            side = "end" if (seconds % HOUR).any() else "start"
+        ends = side == "end" or (side is None and (seconds == DAY).any() and seconds.all())
+        if ends and zones.direction(days + seconds) > 0:  # 00:00 written for 24:00
+            seconds[1:][(seconds[1:] == 0) & (np.diff(days) == 0) & (seconds[:-1] > 0)] = DAY
+        wall = days + seconds
+        local = zones.localize(wall, zone, repeat, ends) if zone else wall
+    instants = np.full(len(valid), np.nan)
+    instants[valid] = np.where(marked, wall - offsets, local)
+    if (lost := priced & np.isnan(instants[valid])).any():
+        raise PriceFileError(
+            f"row {table.rows.index[valid][lost][0]} has a price for a time that clocks in {zone} "
+            "never show. Pass the right timezone=, like 'UTC+1' if they ignore clock changes."
+        )
+    fills_days_as_ends = wall.max() % DAY == 0 < wall.min() % DAY <= HOUR
+    assumed = fills_days_as_ends and not (side or numbered or ends or marked.any() or zone is UTC)
+    return Stamps(instants, ends, shown_zone, dayfirst, assumed)
+
+
+def _named(names: list[str], *keys: str) -> str | None:
+    return next((name for name in names if key(name) in keys), None)
+
+
+def _side(label: str) -> str | None:
+    return "start" if _START.search(label) else "end" if _END.search(label) else None
+
+
+def _split_dates(cells: np.ndarray | list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's date and the rest. Both repeat, so few distinct texts are left to parse."""
+    dates, times = np.full((2, len(cells)), "", dtype=object)
+    for position, cell in enumerate(cells):
+        if found := DATE.match(cell):
+            dates[position], rest = found[1], cell[found.end() :]
+            cut = rest.find(" - ", 1)
+            times[position] = rest if cut < 0 else rest[:cut] + " - 0"
+    return dates, times
+
+
+def _has_times(times: np.ndarray) -> bool:
+    return any(is_clock(time) and spelling.clock(time).seconds != 0 for time in times)
+
+
+def _spelled_out(cells: np.ndarray) -> np.ndarray:
+    """Spreadsheet serial numbers and Unix times as ISO text; other cells as they are."""
+    if not mostly(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?|1\d{9}(\d{3})?(\.0)?", c) for c in cells[:9]):
+        return cells
+    numbers = each(cells, lambda cell: spelling.number(cell.replace(",", ".")))
+    unix = np.nanmax(numbers) > 1e9
+    seconds = np.where(numbers > 1e12, numbers / 1000, numbers)
+    seconds = seconds if unix else (numbers - _SERIAL_DAY_OF_1970) * DAY
+    known = (seconds >= 0) & (seconds < 5e9)
+    texts = np.where(known, seconds, 0).round().astype(np.int64).astype("datetime64[s]")
+    return np.where(known, texts.astype(str).astype(object) + ("Z" if unix else ""), cells)
+
+
+def _date_cells(table: Table, names: list[str], options: Options) -> tuple[np.ndarray, str]:
+    """Each row's date, perhaps with a time, and the label that they stand under."""
+    if options.time_column is not None:
+        name = table.column(options.time_column, "time_column=")
+        return _spelled_out(table.rows[name].to_numpy()), table.labels[name]
+    ranks = {}
+    for name in names:
+        label, sample = table.labels[name], np.array(table.sample(name), dtype=object)
+        timed = bool(TIME_NAME.search(label))
+        sample = _spelled_out(sample) if timed else sample
+        if mostly(is_date(cell) and (timed or not cell.isdigit()) for cell in sample):
+            times = _split_dates(sample)[1]
+            offset = any(np.isfinite(spelling.clock(time).offset) for time in times)
+            absolute = offset or isinstance(zones.zone_in(label), timezone)
+            side = {options.stamps or "start": 2, None: 1}.get(_side(label), 0)
+            ranks[name] = (_has_times(times), len(set(sample)) > 1, absolute, side, timed)
+    if best := [name for name in ranks if ranks[name] == max(ranks.values())]:
+        absolute = ranks[best[0]][2]
+        if not absolute and any(table.sample(name) != table.sample(best[0]) for name in best):
+            raise PriceFileError(
+                f"several columns hold times. Pass time_column= one of {listing(best)}."
+            )
+        return _spelled_out(table.rows[best[0]].to_numpy()), table.labels[best[0]]
+    year, month, day = (_named(names, part) for part in ("year", "month", "day"))
+    if year and month and day:
+        return (table.rows[year] + "-" + table.rows[month] + "-" + table.rows[day]).to_numpy(), ""
+    in_title = {cell for cell in table.title if DATE.fullmatch(cell)}
+    if len(in_title) == 1:
+        return np.full(len(table.rows), in_title.pop(), dtype=object), ""
+    raise PriceFileError(f"no column holds dates. Pass time_column= one of {listing(names)}.")
+
+
+def _clock_column(table: Table, names: list[str]) -> str | None:
+    """The column that gives the time of day, or numbers the day's periods."""
+    ranks = {}
+    for name in names:
+        label, sample = table.labels[name], table.sample(name)
+        if not mostly(is_clock(cell) and not is_date(cell) for cell in sample):
+            continue
+        written = mostly(re.search(r"\d ?[:-]", cell) for cell in sample)
+        counts = set(each(table.rows[name].unique(), lambda cell: spelling.clock(cell).ordinal))
+        fills_day = any(counts >= set(range(1, n)) and len(counts) < n + 6 for n in (24, 48, 96))
+        evidence = written, bool(_HOUR.search(label)), bool(_PERIOD.search(label)), fills_day
+        if any(evidence) and (written or not mostly(re.search(r"\.\d*[1-9]", c) for c in sample)):
+            ranks[name] = (written, bool(zones.zone_in(label)), _side(label) == "start", *evidence)
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def _days(table: Table, dates: np.ndarray, dayfirst: bool | None) -> tuple[np.ndarray, bool | None]:
+    """Each row's midnight, and the order of day and month if the dates prove it."""
+    codes, texts = pd.factorize(dates)
+    read = {first: np.array([spelling.day(t, first) for t in texts]) for first in (True, False)}
+    if dayfirst is not None or np.array_equal(read[True], read[False], equal_nan=True):
+        return read[bool(dayfirst)][codes], None
+    known = {first: np.unique(days[np.isfinite(days)]) for first, days in read.items()}
+    failures = {first: np.isnan(days).sum() for first, days in read.items()}
+    if failures[True] != failures[False]:
+        proven = bool(failures[True] < failures[False])
+        return read[proven][codes], proven
+    example = texts[np.flatnonzero(np.abs(read[True] - read[False]) > 0)[0]]
+    file_name = re.sub(r"[-_]", "", PurePath(table.name).name)
+    by_name = {f for f in read if f"{zones.as_index(known[f])[0]:%Y%m%d}" in file_name}
+    unbroken = {f for f in read if set(np.diff(known[f])) == {DAY}}
+    custom = {True if "." in example else table.operator.dayfirst} - {None}
+    if len(orders := by_name if len(by_name) == 1 else unbroken | custom) == 1:
+        return read[bool(orders.pop())][codes], None
+    raise UnknownDateOrder(
+        f"{example!r} may have the day or the month first. Pass dayfirst=True or dayfirst=False."
+    )
+
+
+def _zones(
+    table: Table, label: str, offsets: np.ndarray, given: tzinfo | None
+) -> tuple[tzinfo | None, tzinfo]:
+    """The zone of the stamps that carry no offset (None if all do), and the zone to show."""
+    notes = _ZONE_NOTE.search(" ".join(table.title).casefold())
+    stated = zones.zone_in(label) or zones.zone_in(notes[1][:12] if notes else "")
+    local = given or (zones.zone_named(table.operator.zone) if table.operator.zone else None)
+    if np.isfinite(offsets).all():
+        constant = offsets.min() == offsets.max() and abs(offsets[0]) < DAY
+        return None, local or stated or timezone(timedelta(seconds=offsets[0] if constant else 0))
+    if zone := stated or local:
+        return zone, local or zone
+    raise PriceFileError(
+        "does not say which time zone its stamps are in. "
+        "Pass timezone=, like 'Europe/Berlin', 'UTC' or 'UTC+10'."
+    )
+
+
+def _periods(
+    table: Table,
+    names: list[str],
+    label: str,
+    side: str | None,
+    counts: np.ndarray,
+    valid: np.ndarray,
+) -> tuple[np.ndarray, int]:
+    """Each row's period of the day, counted from 1, and the periods' length."""
+    lengths = (m * 60 for m in (60, 30, 15, 5) if abs(counts.max() * m * 60 - DAY) <= HOUR)
+    hourly = bool(_HOUR.search(label)) and counts.max() <= 25
+    length = HOUR if hourly else (table.operator.minutes or 0) * 60 or next(lengths, 0)
+    if not length:
+        raise PriceFileError(
+            f"the periods run to {counts.max():.0f}, so their length is unclear. Give a whole day."
+        )
+    if counts.min() == 0:
+        counts = counts + (side != "end")
+    elif side == "start" and counts.max() * length < DAY:
+        counts = counts + 1
+    elif not side and counts.max() < 24 and not _PERIOD.search(label):
+        raise PriceFileError(
+            "the hours include neither 0 nor 24, so they may be starts or ends. "
+            "Pass stamps='start' or stamps='end'."
+        )
+    for name in names if length == HOUR else ():
+        if _PERIOD.search(table.labels[name]) and table.labels[name] not in label:
+            parts = each(table.rows[name], spelling.number)[valid]
+            if 1 <= parts.min() <= parts.max() <= 12:
+                per_hour = 60 // table.operator.minutes if table.operator.minutes else parts.max()
+                if per_hour in (2, 4, 6, 12):
+                    return (counts - 1) * per_hour + parts, int(HOUR // per_hour)
+    return counts, length

@@ -1,0 +1,212 @@
+"""From a grid to a long table: its header, the wanted rows and their prices."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from risk_rl.market.reading import spelling
+from risk_rl.market.reading.files import HEAD_ROWS, Grid
+from risk_rl.market.reading.operators import UNKNOWN, Operator, recognise
+from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError, listing
+from risk_rl.market.reading.spelling import MISSING, each, is_date, is_number, key, tidy, words
+
+TIME_NAME = re.compile(
+    r"date|time|hour|period|interval|zeit|datum|fecha|\b(day|dt|ts|mtu|utc|gmt|he|hr|start|end"
+    r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch)\b"
+)
+_PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
+_SUMMARY = re.compile(r"(grand |sub)?total|summe|sum|average|avg|mean|(min|max)(imum)?", re.I)
+
+
+@dataclass
+class Table:
+    name: str
+    rows: pd.DataFrame  # text under the header's names, indexed by row number
+    labels: dict[str, str]  # each column's name and units, as `words`
+    title: list[str]  # the cells above the header
+    operator: Operator
+    separator: str
+
+    def sample(self, column: str) -> list[str]:
+        """Some cells from all over a column, leaving out those that hold nothing."""
+        cells = self.rows[column].to_numpy()
+        if len(cells) > 40:
+            cells = cells[np.random.default_rng(0).integers(len(cells), size=40)]
+        return [cell for cell in map(tidy, cells) if not MISSING.fullmatch(cell)]
+
+    def column(self, wanted: object, option: str) -> str:
+        name = tidy(str(wanted))
+        found = [c for c in self.rows if c == name] or [c for c in self.rows if key(c) == key(name)]
+        if len(found) == 1:
+            return found[0]
+        garbled = "" if name.isascii() else " If the names look garbled, pass encoding=."
+        raise PriceFileError(
+            f"no column is named {wanted!r}. Pass {option} one of {listing(self.rows)}.{garbled}"
+        )
+
+
+def mostly(answers: Iterable[object]) -> bool:
+    votes = list(map(bool, answers))
+    return sum(votes) > len(votes) / 2
+
+
+def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
+    """The table with one wanted price to a row, and the name of the prices' column."""
+    head = {
+        number: [tidy(cell) for cell in row]
+        for number, *row in grid.cells.head(HEAD_ROWS).itertuples(name=None)
+        if any(cell.strip() for cell in row)
+    }
+    header, first_values = _find_header(head, options)
+    title = [cell for number in head if number < (header or first_values) for cell in head[number]]
+    operator = recognise(title + head.get(header, []))
+    given = head.get(header) or [*operator.header, *[""] * grid.cells.shape[1]]
+    units = [n for n in head if header < n < first_values and not any(map(is_date, head[n]))]
+    units = units if header else []
+    labels: dict[str, str] = {}
+    for position, name in enumerate(given[: grid.cells.shape[1]]):
+        unique = f"{name} {position + 1}".strip() if not name or name in labels else name
+        labels[unique] = words(" ".join([name, *(head[n][position] for n in units)]))
+    rows = grid.cells.loc[header + 1 if header else first_values :].drop(units)
+    rows = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(list(labels), axis=1)
+    if header and grid.separator == "," and not given[-1]:
+        _refuse_split_numbers(rows.iloc[:, max(i for i, name in enumerate(given) if name) + 1 :])
+    table = Table(grid.name, rows, labels, title, operator, grid.separator)
+
+    for name, value in options.where.items():
+        if grid.sheet and key(name) == "sheet" and "sheet" not in map(key, labels):
+            table.rows = table.rows.assign(sheet=grid.sheet)
+        _keep(table, table.column(name, "where="), value)
+    if times := _time_headers(list(labels) if header else []):
+        _stack(table, times, options.price_column)
+        return table, "price"
+    return table, _price_column(table, options.price_column)
+
+
+def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int]:
+    """The row numbers of the header (0 if there is none) and of the first row of values."""
+
+    def dates(row: list[str]) -> list[bool]:
+        return [is_date(cell) for cell in row]
+
+    def has_values(row: list[str]) -> bool:
+        return sum(is_date(c) or is_number(c) or spelling.is_clock(c) for c in row[:50]) > 1
+
+    def likeness_to_header(number: int) -> tuple[int, ...]:
+        names = set(head[number]) - {""}
+        asked = {key(str(name)) for name in (options.price_column, *options.where) if name}
+        timed = any(TIME_NAME.search(words(name)) for name in names)
+        known = recognise(names) is not UNKNOWN
+        return len(asked & set(map(key, names))), known, len(names) + timed, number
+
+    numbers, candidates = list(head), []
+    for number, below in zip(numbers, numbers[1:] + numbers[-1:], strict=True):
+        row = head[number]
+        if _time_headers(row):
+            return number, number + 1
+        if has_values(row) and has_values(head[below]) and dates(row) == dates(head[below]):
+            break
+        if not any(dates(row)) and len(set(row) - {""}) > 1:
+            candidates.append(number)
+    else:  # the first rows may all lack a price
+        dated = [number for number in numbers if any(dates(head[number]))]
+        if not (dated and candidates and candidates[0] < dated[-1]):
+            raise NoPrices("holds no table of times and prices.")
+        candidates = [number for number in candidates if number < dated[-1]]
+        number = dated[-1]
+    header = max(candidates, key=likeness_to_header, default=0)
+    return header, next((n for n in numbers if 0 < header < n and has_values(head[n])), number)
+
+
+def _time_headers(names: list[str]) -> list[str]:
+    """The names that run through a day in a wide table, like HE 1 to HE 24."""
+    found = [name for name in names if spelling.is_clock(name)] if len(names) > 22 else []
+    times = [
+        np.fmax(time.seconds / spelling.HOUR, time.ordinal) for time in map(spelling.clock, found)
+    ]
+    steps = np.diff(times)
+    in_order = len(found) > 22 and times[0] <= 1 and ((steps > 0) & (steps <= 1)).mean() > 0.85
+    return found if in_order else []
+
+
+def _refuse_split_numbers(unnamed: pd.DataFrame) -> None:
+    for column in unnamed:
+        if (digits := unnamed[column].str.fullmatch(r"[\d.]+")).any():
+            raise PriceFileError(
+                f"row {digits.idxmax()} has more cells than the header. Put quotes around numbers "
+                "that hold a comma, or name every column."
+            )
+
+
+def _keep(table: Table, column: str, value: object) -> None:
+    wanted = tidy(str(value)).casefold()
+    as_number = spelling.number(wanted)
+
+    def matches(cell: str) -> bool:
+        return tidy(cell).casefold() == wanted or spelling.number(cell) == as_number
+
+    cells = table.rows[column]
+    table.rows = table.rows[each(cells, matches, bool)]
+    if table.rows.empty:
+        raise NoMatch(f"no row has {column!r} = {value!r}. Pass where= one of {listing(cells)}.")
+
+
+def _stack(table: Table, times: list[str], price_column: str | None) -> None:
+    """Turn a column per time of day into a row per time of day."""
+    others = [name for name in table.rows if name not in times]
+    if price_column and key(price_column) not in map(key, ["price", *others]):
+        # A wide table names its quantities in a column's cells.
+        naming = (c for c in others if key(price_column) in map(key, table.rows[c].unique()))
+        if (column := next(naming, None)) is None:
+            raise PriceFileError("has a column per time of day. Pass where=, not price_column=.")
+        _keep(table, column, price_column)
+    wide = table.rows
+    table.rows = wide[others].iloc[np.repeat(np.arange(len(wide)), len(times))]
+    table.rows = table.rows.assign(period=times * len(wide), price=wide[times].to_numpy().ravel())
+    table.labels["period"] = "period " + re.sub(r"\d", " ", table.labels[times[0]])
+
+
+def _price_column(table: Table, wanted: str | None) -> str:
+    if wanted is not None:
+        return table.column(wanted, "price_column=")
+    for default in table.operator.prices.split():
+        if len(found := [name for name in table.rows if key(name) == default]) == 1:
+            return found[0]
+    samples = {name: table.sample(name) for name in table.labels}
+    numeric = [name for name in samples if mostly(map(is_number, samples[name]))]
+    named = [
+        name
+        for name, label in table.labels.items()
+        if _PRICE_NAME.search(label) and (name in numeric or not samples[name])
+    ]
+    untimed = [name for name in numeric if not TIME_NAME.search(table.labels[name])]
+    if len(choices := [name for name in named if samples[name]] or named or untimed) == 1:
+        return choices[0]
+    raise PriceFileError(
+        "cannot tell which column holds the price. Pass price_column= one of "
+        f"{listing([*choices, *untimed] or table.rows)}."
+    )
+
+
+def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
+    """The column's numbers, NaN where there is none."""
+    cells = table.rows[column].to_numpy()
+    marked = (cell for cell in cells if "." in cell or "," in cell)
+    mark = decimal or spelling.decimal_mark(marked)
+    if mark is None:
+        doubtful = ".," if table.separator == ";" else ","
+        mark = spelling.decimal_mark(table.rows.head(HEAD_ROWS).to_numpy().ravel())
+        example = next((cell for cell in cells if any(m in cell for m in doubtful)), "")
+        if mark is None and is_number(example):
+            raise PriceFileError(
+                f"the mark in {example!r} may set off decimals or thousands. "
+                "Pass decimal='.' or decimal=','."
+            )
+    return each(cells, lambda cell: spelling.number(cell, mark or "."))
+
+
+def is_summary(row: Iterable[str]) -> bool:
+    return any(_SUMMARY.match(tidy(cell)) for cell in row)

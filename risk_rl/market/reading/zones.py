@@ -1,0 +1,116 @@
+"""From wall-clock times to instants, through clock changes. Both are seconds since 1970."""
+
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from risk_rl.market.reading.options import PriceFileError
+from risk_rl.market.reading.spelling import DAY, HOUR
+
+_FIXED = r"(?:utc|gmt)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"
+_REGIONS = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
+
+
+def zone_in(label: str) -> tzinfo | None:
+    """The zone that a column's name states."""
+    if region := re.search(r"\b([cew])es?t\b(?<!west)", label):
+        return ZoneInfo(_REGIONS[f"{region[1]}et"])
+    if re.search(r"\bbst\b", label):
+        return ZoneInfo("Europe/London")
+    if not (fixed := re.search(_FIXED, label)):
+        return None
+    sign, hours, minutes = fixed.groups("0")
+    offset = timedelta(hours=int(hours) % 24, minutes=int(minutes))
+    return timezone(-offset if sign == "-" else offset) if offset else UTC
+
+
+def zone_named(name: str) -> tzinfo:
+    offset = re.sub(r"^(?=[-+])", "utc", name.strip().lower())
+    if re.fullmatch(_FIXED, offset) and (fixed := zone_in(offset)):
+        return fixed
+    try:
+        return ZoneInfo(name.strip())
+    except (KeyError, ValueError, OSError):
+        raise PriceFileError(
+            f"unknown timezone {name!r}. Pass a name like 'Europe/Berlin', or 'UTC+10'."
+        ) from None
+
+
+def as_index(seconds: np.ndarray) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(seconds.astype(np.int64).astype("datetime64[s]")).as_unit("us")
+
+
+def readings(wall: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """The (2, n) first and last instants at which clocks show `wall`; NaN if they skip it."""
+    codes, quarters = pd.factorize(wall // 900 * 900)  # clocks change on the quarter-hour
+    naive = as_index(quarters)
+    offsets = []
+    for summer in (True, False):
+        local = naive.tz_localize(zone, ambiguous=np.full(len(naive), summer), nonexistent="NaT")
+        offsets.append((local.tz_convert(None) - naive).total_seconds().to_numpy())
+    return wall + np.sort(offsets, axis=0)[:, codes]
+
+
+def direction(wall: np.ndarray) -> int:
+    """1 if the rows run forward in time, -1 if backward, 0 if they are in no order."""
+    moves = np.sign(np.diff(wall))
+    return int(np.sign(moves.sum())) if abs(moves.sum()) >= 0.6 * np.abs(moves).sum() else 0
+
+
+def localize(wall: np.ndarray, zone: tzinfo, repeat: np.ndarray, ends: bool) -> np.ndarray:
+    """Instants, NaN where clocks skip. `repeat` flags rows as a repeated hour's second pass."""
+    both = readings(wall, zone)
+    if ends:
+        # An interval that ends at a clock change is stamped by the old clock or by the new one.
+        # Whichever stamp comes twice in autumn tells which.
+        by_old_clock = readings(wall - 1, zone) + 1
+        twice = pd.Index(wall).duplicated(keep=False) | repeat
+        new, old = both[0] < both[1], by_old_clock[0] < by_old_clock[1]
+        prefer_new = (twice & new & ~old).any() and not (twice & old & ~new).any()
+        first, fallback = (both, by_old_clock) if prefer_new else (by_old_clock, both)
+        both = np.where(np.isnan(first), fallback, first)
+    unclear = both[0] < both[1]
+    second = repeat & unclear
+    # A flag that is also set on ordinary rows means something else, such as summer time.
+    if unclear.any() and (not second.any() or (repeat & ~unclear).any()):
+        order = direction(wall)
+        times = pd.Series(wall[unclear] * (order or 1))
+        if not order and times.duplicated().any():
+            raise PriceFileError(
+                f"{as_index(wall[unclear])[0]} comes twice as the clocks go back, and the rows are "
+                "in no order that tells which is first. Export them in order, or with UTC offsets."
+            )
+        times = times.iloc[:: order or 1].abs()
+        passes = times.groupby(times)
+        went_back = times < times.groupby((times + HOUR * 3) // DAY).cummax()
+        later = (passes.cumcount() % 2 == 1) | (went_back & (passes.transform("size") == 1))
+        second[unclear] = later.sort_index().to_numpy() & bool(order)
+    return np.where(second, both[1], both[0])
+
+
+def period_starts(
+    days: np.ndarray, counts: np.ndarray, length: int, zone: tzinfo, repeat: np.ndarray
+) -> np.ndarray:
+    """The starts of periods numbered from 1 each day; NaN for one that its day does not have.
+
+    When clocks change, some files count on from midnight (1 to 23 or 25) and others follow the
+    clock (up to 24, skipping or repeating a number). Each day's numbers show which.
+    """
+    midnight, next_midnight = (
+        np.fmin(readings(day, zone)[0], readings(day - 1, zone)[1] + 1)
+        for day in (days, days + DAY)
+    )
+    by_day = pd.Series(counts).groupby(days)
+    last, distinct, size = (by_day.transform(f).to_numpy() for f in ("max", "nunique", "size"))
+    first = by_day.transform("min").to_numpy()
+    unbroken = (distinct == last - first + 1) & (distinct == size)
+    counted_on = (last * length > DAY) | (
+        (last * length < DAY) & unbroken & ((next_midnight - midnight < DAY) | (length < HOUR))
+    )
+    ends = midnight + counts * length
+    ends[ends > next_midnight] = np.nan
+    by_clock = localize(days + counts * length, zone, repeat, ends=True)
+    return np.where(counted_on, ends, by_clock) - length
