@@ -1,1 +1,51 @@
+"""Risk-averse reinforcement learning on Gymnasium. Importing it registers the built-in envs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from risk_rl import registration as _registration
+
+if TYPE_CHECKING:
+    from risk_rl.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
+    from risk_rl.model import Model
+    from risk_rl.planning import (
+        evaluate,
+        myopic_policy,
+        percent_optimal,
+        simulate,
+        solve,
+        solve_static_cvar,
+    )
+
 __version__ = "0.1.0"
+__all__ = [
+    "CVaR",
+    "Mean",
+    "MeanCVaR",
+    "Mix",
+    "Model",
+    "QuantileMeasure",
+    "VaR",
+    "evaluate",
+    "myopic_policy",
+    "percent_optimal",
+    "simulate",
+    "solve",
+    "solve_static_cvar",
+]
+
+_registration.register_built_ins()
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `risk-rl --help` does not wait for numba."""
+    if name in __all__:
+        for package in ("measures", "model", "planning"):
+            module = import_module(f"risk_rl.{package}")
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module 'risk_rl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,46 @@
+"""Argument checks whose errors give the expected and the actual value."""
+
+import os
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A table would not fit in this machine's memory."""
+
+
+def whole_number(name: str, value: Any, low: int = 1, high: float = float("inf")) -> int:
+    """Return `value` as an int in [low, high]. A float such as 1e6 counts as whole."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
+        bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}")
+    return int(value)
+
+
+def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+    """Return `value` as a float inside an interval written like "(0, 1]"."""
+    low, high = map(float, interval[1:-1].split(","))
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        above = number >= low if interval[0] == "[" else number > low
+        below = number <= high if interval[-1] == "]" else number < high
+        if above and below:
+            return number
+    raise ValueError(f"{name} must be a number in {interval}, got {value!r}")
+
+
+def require_memory(n_bytes: float, what: str) -> None:
+    """Refuse before allocating: the system would grant the memory and kill us later."""
+    limits = [2.0**40]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if n_bytes > min(limits):
+        raise TooLargeError(
+            f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{min(limits) / 1e9:,.1f} GB; make the problem smaller or coarser"
+        )

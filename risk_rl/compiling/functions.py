@@ -1,0 +1,162 @@
+"""A user's function, callable from Python and, through adapters, from any kernel."""
+
+import hashlib
+import re
+import threading
+import warnings
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import numba
+import numpy as np
+from numba import types
+
+from risk_rl.compiling.cache import keep_on_disk
+from risk_rl.compiling.native import address_of, pack, room_for
+from risk_rl.compiling.snapshot import jit_with_helpers, snapshot
+
+_compiling = threading.RLock()
+# numba would pickle a function that a shim captured, so a shim looks its function up by id.
+_interpreted: WeakValueDictionary[int, "UserFunction"] = WeakValueDictionary()
+
+
+class Adapter(NamedTuple):
+    """Gives functions of one role a single signature, whatever their own types.
+
+    `template` is a plain function that uses three globals: FUNCTION, the function to call; EXTRA,
+    the numba type of its parameters; and WIDTH, the length of the tuple that it takes or gives.
+    """
+
+    template: Any
+    signature: Any
+
+
+class UserFunction:
+    """`function(*arguments)`, or `function(*arguments, parameters)` where those are given."""
+
+    def __init__(self, role: str, function: Any, parameters: Any = None) -> None:
+        if not callable(function):
+            raise TypeError(f"{role} must be a function, got {function!r}")
+        self.role = role
+        self._function = function if _is_built_in(function) else snapshot(function)
+        self._parameters = parameters
+        self._extra = () if parameters is None else (parameters,)
+        self.python = _bind(self._function, parameters)
+        self._adapted: dict[Adapter, Any] = {}
+        self._packed: np.ndarray | None = None
+        self._jitted: Any = None
+        self._uncompiled = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserFunction, (self.role, self._function, self._parameters)
+
+    def link(self, adapter: Adapter, width: int, n_results: int | None) -> tuple[int, int]:
+        """The addresses of this function under `adapter`, and of its parameters.
+
+        The function returns a sequence of `n_results` numbers, or one bare number if that is None.
+        """
+        with _compiling:
+            if adapter not in self._adapted:
+                self._adapted[adapter] = self._adapt(adapter, width, n_results)
+        parameters = 0 if self._packed is None else self._packed.ctypes.data
+        return address_of(self._adapted[adapter]), parameters
+
+    def _adapt(self, adapter: Adapter, width: int, n_results: int | None) -> Any:
+        if not self._uncompiled:
+            try:
+                return self._compile(adapter, width)
+            except Exception as error:  # numba raises many kinds for code that it cannot read.
+                self._uncompiled = True
+                name = getattr(self._function, "__name__", type(self._function).__name__)
+                warnings.warn(
+                    f"numba cannot compile {self.role} ({name}), so it runs as plain Python: same "
+                    f"results, far slower. Cause: {_cause(error)}. For full speed, use only "
+                    "numbers, tuples, numpy arrays, math, numpy and other plain functions in it.",
+                    stacklevel=2,
+                )
+        _interpreted[id(self)] = self
+        shim = _shim_for(id(self), n_results)
+        return _fill(adapter, FUNCTION=shim, EXTRA=types.Tuple(()), WIDTH=width)
+
+    def _compile(self, adapter: Adapter, width: int) -> Any:
+        if not isinstance(self._function, FunctionType):
+            raise TypeError(f"it is a {type(self._function).__name__}, not a plain function")
+        extra = numba.typeof(self._extra)
+        if self._extra and self._packed is None:
+            self._packed = room_for(extra)
+            _packer(extra)(self._packed.ctypes.data, self._extra)
+        if _is_built_in(self._function):
+            return _adapt_built_in(adapter, self._function, extra, width)
+        self._jitted = self._jitted or jit_with_helpers(self._function)
+        return _fill(adapter, FUNCTION=self._jitted, EXTRA=extra, WIDTH=width)
+
+
+def _bind(function: Any, parameters: Any) -> Callable[..., Any]:
+    # A closure, unlike functools.partial, can be compiled into another model's functions.
+    return function if parameters is None else lambda *arguments: function(*arguments, parameters)
+
+
+def _is_built_in(function: Any) -> bool:
+    """Our own top-level functions capture nothing that varies, so their code can stay on disk."""
+    is_ours = isinstance(function, FunctionType) and str(function.__module__).startswith("risk_rl.")
+    return is_ours and function.__closure__ is None
+
+
+@cache
+def _adapt_built_in(adapter: Adapter, function: Any, extra: Any, width: int) -> Any:
+    key = (function.__module__, function.__name__, str(extra), width)
+    jitted = jit_with_helpers(function)
+    return _fill(adapter, key, FUNCTION=jitted, EXTRA=extra, WIDTH=width)
+
+
+def _pack(address: int, value: Any) -> None:
+    pack(address, value)
+
+
+@cache
+def _packer(kind: Any) -> Any:
+    # A user's class may be gone in the next process, and then so is the cache that names it.
+    modules = [str(getattr(member, "instance_class", type).__module__) for member in kind]
+    key = (modules[0], str(kind)) if modules[0].startswith("risk_rl.") else None
+    return _fill(Adapter(_pack, types.void(types.intp, kind)), key)
+
+
+def _fill(adapter: Adapter, cache_key: tuple[Any, ...] | None = None, **values: Any) -> Any:
+    """Compile a template with its placeholders set. A `cache_key` starts with a module's name."""
+    template = adapter.template
+    filled = FunctionType(template.__code__, {**template.__globals__, **values})
+    filled.__qualname__ += "_" + hashlib.sha256(repr(cache_key).encode()).hexdigest()[:12]
+    compiled = numba.njit(filled, error_model="numpy", no_cfunc_wrapper=True)
+    if cache_key is not None:
+        keep_on_disk(compiled, template.__module__, cache_key[0])
+    compiled.compile(adapter.signature)
+    return compiled
+
+
+def _shim_for(key: int, n_results: int | None) -> Any:
+    """Compiled code that calls back into Python, so that no kernel needs an uncompiled twin."""
+    kind = types.float64 if n_results is None else types.UniTuple(types.float64, n_results)
+
+    def shim(*arguments: Any) -> Any:
+        with numba.objmode(result=kind):
+            result = _interpret(key, n_results, arguments)
+        return result
+
+    return numba.njit(shim)
+
+
+def _interpret(key: int, n_results: int | None, arguments: tuple[Any, ...]) -> Any:
+    result = _interpreted[key].python(*arguments)
+    if n_results is None:
+        return float(result)
+    return tuple(map(float, result if isinstance(result, tuple) else np.ravel(result)))
+
+
+def _cause(error: Exception) -> str:
+    """The first line of numba's long message that says what went wrong."""
+    lines = (line.strip() for line in re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines())
+    useful = (line for line in lines if line and not line.startswith("Failed in"))
+    return next(useful, type(error).__name__).rstrip(".:")[:300]

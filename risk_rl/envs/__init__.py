@@ -1,0 +1,16 @@
+"""The Gymnasium face of a `Model`: envs, vector envs and wrappers."""
+
+from risk_rl.envs.basis import Basis
+from risk_rl.envs.earned import ObserveEarned
+from risk_rl.envs.model_env import ModelEnv
+from risk_rl.envs.sampling import RiskDirectedSampling
+from risk_rl.envs.vector import ModelVectorEnv, register_model
+
+__all__ = [
+    "Basis",
+    "ModelEnv",
+    "ModelVectorEnv",
+    "ObserveEarned",
+    "RiskDirectedSampling",
+    "register_model",
+]

@@ -1,0 +1,83 @@
+"""Running an asset that wears out, and now and then fails at great cost.
+
+The state is the wear. The actions are to run, to repair (which halves the wear) and to replace. The
+noise is (load, ageing), both standard normal. A risk-averse policy steps in at less wear.
+"""
+
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.model_env import ModelEnv
+from risk_rl.model import Model
+
+RUN, REPAIR, REPLACE = range(3)
+
+
+class Parameters(NamedTuple):
+    strengths: np.ndarray  # By wear: a load above it breaks the asset.
+    action_costs: np.ndarray
+    revenue: float
+    failure_cost: float
+
+
+def sample(t: int, rng: np.random.Generator, p: Parameters) -> tuple[float, float]:
+    return rng.standard_normal(), rng.standard_normal()
+
+
+def transition(t: int, wear: int, action: int, noise: Any, p: Parameters) -> tuple[int, float]:
+    load, ageing = noise
+    wear = wear if action == RUN else wear // 2 if action == REPAIR else 0
+    if load > p.strengths[wear]:
+        return 0, -p.action_costs[action] - p.failure_cost
+    worn = wear + int(ageing > -0.5) + int(ageing > 1.0)
+    return min(worn, len(p.strengths) - 1), p.revenue - p.action_costs[action]
+
+
+def density(t: int, noise: Any, p: Parameters) -> float:
+    return math.exp(-0.5 * (noise[0] ** 2 + noise[1] ** 2)) / (2 * math.pi)
+
+
+class MaintenanceEnv(ModelEnv):
+    """The chance of failure in a step grows geometrically with wear. A failed asset is renewed."""
+
+    state_name = "wear"
+
+    def __init__(
+        self,
+        *,
+        horizon: int = 20,
+        max_wear: int = 9,
+        new_failure_probability: float = 0.0005,
+        worn_failure_probability: float = 0.05,
+        revenue: float = 10.0,
+        repair_cost: float = 8.0,
+        replace_cost: float = 14.0,
+        failure_cost: float = 200.0,
+        render_mode: str | None = None,
+    ) -> None:
+        chances = np.geomspace(
+            number_in("new_failure_probability", new_failure_probability, "(0, 1)"),
+            number_in("worn_failure_probability", worn_failure_probability, "(0, 1)"),
+            whole_number("max_wear", max_wear) + 1,
+        )
+        costs = [0, number_in("repair_cost", repair_cost), number_in("replace_cost", replace_cost)]
+        parameters = Parameters(
+            strengths=np.array([-NormalDist().inv_cdf(chance) for chance in chances]),
+            action_costs=np.array(costs),
+            revenue=number_in("revenue", revenue),
+            failure_cost=number_in("failure_cost", failure_cost),
+        )
+        model = Model(
+            horizon=horizon,
+            n_states=len(chances),
+            n_actions=3,
+            sample=sample,
+            transition=transition,
+            density=density,
+            parameters=parameters,
+        )
+        super().__init__(model, render_mode)

@@ -1,0 +1,114 @@
+"""A `Model` as a Gymnasium env."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from risk_rl.model import Model
+
+Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
+
+
+class ModelEnv(gym.Env[np.ndarray, Any]):
+    """Observations are [t, state]. The episode terminates at the horizon.
+
+    Rewards are not discounted, and the last one includes the terminal reward. Feasible actions are
+    in `info["action_mask"]` and `action_masks()`; any other action is an error.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    state_name = "state"
+
+    def __init__(self, model: Model, render_mode: str | None = None) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a risk_rl.Model, got {model!r}")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be None, 'ansi' or 'rgb_array', got {render_mode!r}")
+        self.model, self.render_mode = model, render_mode
+        self.observation_space = gym.spaces.MultiDiscrete([model.horizon + 1, model.n_states])
+        self.action_space = gym.spaces.Discrete(model.n_actions)
+        self._allowed = model._allowed
+        self._states: list[int] = []
+        self._rewards: list[float] = []
+        # Set by RiskDirectedSampling while it steps: (t, state, action) -> noise.
+        self._noise_source: Callable[[int, int, int], tuple[float, ...]] | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._states, self._rewards = [self.model.initial_state], []
+        return self._observe()
+
+    def step(self, action: Any) -> Step:
+        model, t = self.model, len(self._rewards)
+        if not self._states or t == model.horizon:
+            raise gym.error.ResetNeeded("the episode is over or has not begun; call reset() first")
+        state, action = self._states[-1], int(check_actions(model, t, self._states[-1], action))
+        source = self._noise_source
+        noise = source(t, state, action) if source else model._draw(t, self.np_random)
+        state, reward = model._step(t, state, action, noise)
+        terminated = t + 1 == model.horizon
+        if terminated:
+            reward += model.discount * float(model.terminal_reward[state])
+        self._states.append(state)
+        self._rewards.append(reward)
+        observation, info = self._observe()
+        return observation, reward, terminated, False, info
+
+    def action_masks(self) -> np.ndarray:
+        """The feasible actions now, as booleans, for MaskablePPO."""
+        state = self._states[-1] if self._states else self.model.initial_state
+        return self._allowed[min(len(self._rewards), self.model.horizon - 1), state].copy()
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if not self._states:
+            raise gym.error.ResetNeeded("there is nothing to render yet; call reset() first")
+        caption = (
+            f"t {len(self._rewards)}/{self.model.horizon}  {self.state_name} {self._states[-1]}  "
+            f"last reward {sum(self._rewards[-1:]):.2f}  total {sum(self._rewards):.2f}"
+        )
+        return caption + "\n" if self.render_mode == "ansi" else self._picture(caption)
+
+    def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
+        observation = np.array([len(self._rewards), self._states[-1]], np.int64)
+        return observation, {"action_mask": self.action_masks().view(np.int8)}
+
+    def _picture(self, caption: str) -> np.ndarray:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        canvas = FigureCanvasAgg(Figure(figsize=(6, 4), dpi=80, layout="constrained"))
+        top, bottom = canvas.figure.subplots(2, sharex=True)
+        top.step(range(len(self._states)), self._states, "o-", where="post")
+        top.set(title=caption, ylabel=self.state_name, ylim=(-0.5, self.model.n_states - 0.5))
+        bottom.bar(np.arange(len(self._rewards)) + 0.5, self._rewards)
+        bottom.set(xlabel="t", ylabel="reward", xlim=(-0.2, self.model.horizon + 0.2))
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
+    """Return `actions` if each is feasible at its t and state; the three broadcast together."""
+    feasible = model.feasible
+    if type(actions) is int or isinstance(actions, np.integer):  # The usual single step, quickly.
+        if 0 <= actions < model.n_actions and feasible.ndim == 2 and feasible[states, actions].all():
+            return actions
+    actions = np.asarray(actions)
+    if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= model.n_actions:
+        raise ValueError(
+            f"an action must be an integer from 0 to {model.n_actions - 1}, got "
+            f"{np.array2string(actions, threshold=8)}"
+        )
+    allowed = feasible[states, actions] if feasible.ndim == 2 else feasible[t, states, actions]
+    if not allowed.all():
+        t, state, action = (x.flat[np.argmin(allowed)] for x in np.broadcast_arrays(t, states, actions))
+        raise ValueError(
+            f"at t={t}, state={state}: action={action} is not feasible; choose one of "
+            f"{np.flatnonzero(model._allowed[t, state]).tolist()}"
+        )
+    return actions

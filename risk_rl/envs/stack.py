@@ -1,0 +1,58 @@
+"""What a stack of wrappers means for code that would rather use the `Model` underneath."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+from risk_rl.envs.earned import ObserveEarned
+from risk_rl.envs.model_env import ModelEnv
+from risk_rl.envs.sampling import RiskDirectedSampling
+from risk_rl.model import Model
+
+_HARMLESS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, RiskDirectedSampling)
+_RECORDERS = (
+    "gymnasium.wrappers.common.RecordEpisodeStatistics",
+    "stable_baselines3.common.monitor.Monitor",
+)
+
+
+def wrappers_of(env: Any) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]:
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def sampler_of(env: Any) -> RiskDirectedSampling | None:
+    return next((w for w in wrappers_of(env) if isinstance(w, RiskDirectedSampling)), None)
+
+
+def alterations(env: Any) -> list[str]:
+    """The names of the layers over a `ModelEnv` that may make it differ from its model."""
+    base = type(env.unwrapped)
+    names = [] if (base.step, base.reset) == (ModelEnv.step, ModelEnv.reset) else [base.__name__]
+    for wrapper in wrappers_of(env):
+        kind = type(wrapper)
+        limit = wrapper._max_episode_steps if kind is gym.wrappers.TimeLimit else 0  # type: ignore[attr-defined]
+        is_recorder = f"{kind.__module__}.{kind.__name__}" in _RECORDERS
+        if not (kind in _HARMLESS or is_recorder or limit >= env.unwrapped.model.horizon):
+            names.append(kind.__name__)
+    return names
+
+
+def model_of(problem: Any) -> Model:
+    """The model behind an env, or the model itself. A wrapper is never skipped silently."""
+    if isinstance(problem, Model):
+        return problem
+    if not isinstance(getattr(problem, "unwrapped", None), ModelEnv):
+        raise ValueError(
+            f"expected a Model, or an env made from one, got {problem}; for an env with a table P, "
+            "pass Model.from_toy_text(env, horizon=...)"
+        )
+    if altered := [name for name in alterations(problem) if name != ObserveEarned.__name__]:
+        raise ValueError(
+            f"{', '.join(altered)} may change rewards, observations or actions, and the env's Model "
+            "knows nothing of that; write the change into the Model, or pass env.unwrapped to "
+            "ignore the wrapper"
+        )
+    return problem.unwrapped.model

@@ -1,0 +1,218 @@
+"""The measures as small, validated values.
+
+`alpha` is the confidence level: 0.99 looks at the worst 1% of rewards.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from risk_rl.checks import number_in
+from risk_rl.compiling.functions import UserFunction
+from risk_rl.measures.kernels import LEVEL, PHI, Terms, measure
+
+# A mean weight, and a row of `kernels.LEVEL` for each quantile.
+Expansion = tuple[float, list[tuple[float, float, float, float, int]]]
+
+
+class RiskMeasure(ABC):
+    """What all measures can do: be called on rewards, and mix, as `0.5 * Mean() + 0.5 * VaR(0.9)`."""
+
+    __array_ufunc__ = None  # Lets a numpy number multiply a measure.
+
+    def __call__(self, rewards: ArrayLike, probabilities: ArrayLike | None = None) -> float:
+        """The measure of equally likely `rewards`, or of outcomes with these `probabilities`."""
+        values = np.array(rewards, float)
+        if values.ndim != 1 or values.size == 0:
+            raise ValueError(f"rewards must be a non-empty 1-D sequence, got shape {values.shape}")
+        for i in np.flatnonzero(~np.isfinite(values)):
+            raise ValueError(f"rewards must be finite, not NaN or inf, got {values[i]} at index {i}")
+        weights = None
+        if probabilities is not None:
+            weights = np.array(probabilities, float)
+            if weights.shape != values.shape:
+                raise ValueError(f"expected {len(values)} probabilities, got shape {weights.shape}")
+            if not (weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-6):
+                raise ValueError(
+                    "probabilities must be at least 0 and sum to 1, got a least value of "
+                    f"{weights.min():g} and a sum of {weights.sum():.10g}"
+                )
+            values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+        terms = stage_terms(self, 1)
+        return measure(terms, 0, values, weights, scratch_for(terms, len(values)))
+
+    def __mul__(self, weight: float) -> "Mix":
+        return Mix((weight * share, part) for share, part in self._parts())
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "RiskMeasure") -> "Mix":
+        if not isinstance(other, RiskMeasure):
+            return NotImplemented
+        return Mix([*self._parts(), *other._parts()])
+
+    def _parts(self) -> tuple[tuple[float, "RiskMeasure"], ...]:
+        return ((1.0, self),)
+
+    @abstractmethod
+    def _expand(self, share: float) -> Expansion:
+        """`share` times this measure, in the form that the kernels use."""
+
+
+@dataclass(frozen=True)
+class Mean(RiskMeasure):
+    """The expectation: no risk aversion."""
+
+    def _expand(self, share: float) -> Expansion:
+        return share, []
+
+
+@dataclass(frozen=True, repr=False)
+class _TailMeasure(RiskMeasure):
+    alpha: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", _level(self.alpha))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(alpha={self.alpha!r}: the worst {_percent(1 - self.alpha)})"
+
+
+class VaR(_TailMeasure):
+    """Value at risk: the largest u with P(reward >= u) >= alpha.
+
+    >>> VaR(0.6)([4, 5, 1, 2, -1], [0.1, 0.2, 0.3, 0.1, 0.3])
+    1.0
+    """
+
+    def _expand(self, share: float) -> Expansion:
+        return 0.0, [(1 - self.alpha, share, 0.0, 0.0, 0)]
+
+
+class CVaR(_TailMeasure):
+    """The mean of the worst 1 - alpha of rewards, splitting an atom on the boundary.
+
+    It tends to the mean as alpha goes to 0, and to the worst case as alpha goes to 1.
+
+    >>> round(CVaR(0.5)([4, 5, 1, 2, -1], [0.1, 0.2, 0.3, 0.1, 0.3]), 9)
+    -0.2
+    """
+
+    def _expand(self, share: float) -> Expansion:
+        return 0.0, [(1 - self.alpha, share, share / (1 - self.alpha), 0.0, 0)]
+
+
+@dataclass(frozen=True, repr=False)
+class MeanCVaR(_TailMeasure):
+    """(1 - weight) * Mean + weight * CVaR(alpha). `weight` is the paper's lambda."""
+
+    alpha: float = 0.99
+    weight: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        weight = number_in("weight, the share given to the tail,", self.weight, "[0, 1]")
+        object.__setattr__(self, "weight", weight)
+
+    def __repr__(self) -> str:
+        return (
+            f"MeanCVaR(alpha={self.alpha!r}, weight={self.weight!r}: {_percent(self.weight)} on "
+            f"the worst {_percent(1 - self.alpha)}, {_percent(1 - self.weight)} on the mean)"
+        )
+
+    def _expand(self, share: float) -> Expansion:
+        return share * (1 - self.weight), CVaR(self.alpha)._expand(share * self.weight)[1]
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Mix(RiskMeasure):
+    """A weighted sum, from (weight, measure) pairs. When it is used, the weights must sum to 1."""
+
+    parts: tuple[tuple[float, RiskMeasure], ...]
+
+    def __init__(self, parts: Iterable[tuple[float, RiskMeasure]]) -> None:
+        flat = tuple(
+            (number_in("a weight in a mix", weight, "[0, inf)") * share, part)
+            for weight, nested in parts
+            for share, part in _require_measure(nested)._parts()
+        )
+        object.__setattr__(self, "parts", flat)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{weight:g} * {part!r}" for weight, part in self.parts)
+
+    def _parts(self) -> tuple[tuple[float, RiskMeasure], ...]:
+        return self.parts
+
+    def _expand(self, share: float) -> Expansion:
+        total = sum(weight for weight, _ in self.parts)
+        if abs(total - 1) > 1e-9:
+            raise ValueError(f"the weights of a mix must sum to 1, got {total:g} in {self!r}")
+        expanded = [part._expand(share * weight) for weight, part in self.parts]
+        return sum(mean for mean, _ in expanded), [row for _, rows in expanded for row in rows]
+
+
+class QuantileMeasure(RiskMeasure):
+    """A measure of your own: E[phi(reward, quantiles)], with `quantiles[i]` = VaR(levels[i]).
+
+    This is the paper's Definition 1. Its theory needs a measure that is monotone, translation
+    invariant and positively homogeneous, which is for you to ensure. `phi` is compiled.
+
+    >>> midpoint = QuantileMeasure([0.9, 0.1], lambda reward, q: (q[0] + q[1]) / 2)
+    >>> midpoint([4, 5, 1, 2, -1], [0.1, 0.2, 0.3, 0.1, 0.3])
+    2.0
+    """
+
+    def __init__(self, levels: Sequence[float], phi: Callable[[float, Any], float]) -> None:
+        self.levels = tuple(map(_level, np.ravel(levels).tolist()))
+        if not self.levels:
+            raise ValueError("levels must hold at least one confidence level, such as [0.95]")
+        self._phi = UserFunction("phi", phi)
+
+    def __repr__(self) -> str:
+        tails = ", ".join(_percent(1 - alpha) for alpha in self.levels)
+        return f"QuantileMeasure(levels={list(self.levels)}: the worst {tails})"
+
+    def _expand(self, share: float) -> Expansion:
+        address, _ = self._phi.link(PHI, len(self.levels), None)
+        first, *rest = (1 - alpha for alpha in self.levels)
+        return 0.0, [(first, 0.0, 0.0, share, address), *((tail, 0.0, 0.0, 0.0, 0) for tail in rest)]
+
+
+Risk = RiskMeasure | Sequence[RiskMeasure]
+
+
+def stage_terms(risk: Risk, horizon: int) -> Terms:
+    """One measure, or one for each stage, as arrays. `risk` must outlive them."""
+    stages = risk if isinstance(risk, Sequence) and not isinstance(risk, str) else [risk]
+    if stages is risk and len(stages) != horizon:
+        raise ValueError(f"risk must be one measure, or {horizon} (one a stage), got {len(stages)}")
+    expanded = [_require_measure(stage)._expand(1.0) for stage in stages]
+    levels = np.zeros((len(stages), max(len(rows) for _, rows in expanded)), LEVEL)
+    levels["tail"] = 0.5  # A stage with fewer levels is padded with medians of weight 0.
+    for t, (_, rows) in enumerate(expanded):
+        levels[t, : len(rows)] = rows
+    copies = horizon // len(stages)
+    return Terms(np.repeat([mean for mean, _ in expanded], copies), np.repeat(levels, copies, 0))
+
+
+def scratch_for(terms: Terms, n_values: int) -> np.ndarray:
+    return np.empty((3, max(n_values, terms.levels.shape[1])))
+
+
+def _require_measure(risk: Any) -> RiskMeasure:
+    if not isinstance(risk, RiskMeasure):
+        raise TypeError(f"risk must be a measure, such as Mean() or CVaR(0.95), got {risk!r}")
+    return risk
+
+
+def _level(alpha: float) -> float:
+    return number_in("alpha, the confidence level (0.99 is the worst 1%),", alpha, "(0, 1)")
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.8g}%"

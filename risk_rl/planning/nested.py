@@ -1,0 +1,127 @@
+"""The nested value, which is the paper's objective, by backward recursion.
+
+    V_T(s) = terminal_reward(s)
+    Q_t(s, a) = rho_t(reward + discount * V_{t+1}(next state))
+    V_t(s) = max over a of Q_t(s, a), or Q_t(s, policy_t(s))
+
+Finite models are solved exactly. On others each stage's noise is replaced by `n_scenarios` draws,
+and equal `n_scenarios` and `seed` mean equal draws, so that values can be compared.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from risk_rl.checks import require_memory
+from risk_rl.compiling import jit
+from risk_rl.envs.model_env import check_actions
+from risk_rl.envs.stack import model_of
+from risk_rl.measures.measures import Risk, stage_terms
+from risk_rl.model import Model
+from risk_rl.planning.backup import backup
+from risk_rl.planning.policies import TablePolicy, as_table
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(TablePolicy):
+    """An optimal `policy` (horizon, states), with `predict`.
+
+    Attributes:
+        q: (horizon, states, actions); -inf where the action is infeasible.
+        value: (horizon + 1, states), the nested value.
+    """
+
+    q: np.ndarray = field(repr=False)
+    value: np.ndarray = field(repr=False)
+    risk: Risk
+
+
+def solve(problem: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:
+    """The optimal nested value and policy of an env or a `Model`."""
+    return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=True)
+
+
+def myopic_policy(problem: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> np.ndarray:
+    """(horizon, states): the best action for the coming reward alone."""
+    return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=False).policy
+
+
+def evaluate(
+    problem: Any, policy: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+) -> np.ndarray:
+    """(horizon + 1, states): the nested value of a table of actions, or of anything with `predict`."""
+    model = model_of(problem)
+    terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
+    table = as_table(model, policy)
+    check_actions(model, *np.indices(table.shape), table)
+    for t in reversed(range(model.horizon)):
+        actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
+        backup(model, terms, t, model.discount * value[t + 1], actions, q, (n_scenarios, seed))
+    return value
+
+
+def percent_optimal(
+    problem: Any, policy: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+) -> float:
+    """The paper's score at the initial state: 0 for the myopic policy, 100 for the optimum.
+
+    It is lenient where the myopic policy is very bad.
+    """
+    yardstick = Yardstick(model_of(problem), risk, n_scenarios, seed)
+    return yardstick.percent_optimal(yardstick.nested_value(policy))
+
+
+class Yardstick:
+    """The optimum and the myopic policy on one set of scenarios, to score policies against."""
+
+    def __init__(self, model: Model, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> None:
+        self._model, self._setting = model, (risk, n_scenarios, seed)
+        self.best = solve(model, *self._setting)
+        self.best_value = float(self.best.value[0, model.initial_state])
+        self.myopic_value = self.nested_value(myopic_policy(model, *self._setting))
+
+    def nested_value(self, policy: Any) -> float:
+        return float(evaluate(self._model, policy, *self._setting)[0, self._model.initial_state])
+
+    def percent_optimal(self, nested_value: float) -> float:
+        """NaN for a policy below the optimum where the myopic one is optimal: there is no scale."""
+        rounding = 1e-12 * abs(self.best_value)
+        if self.best_value - self.myopic_value <= rounding:
+            return 100.0 if self.best_value - nested_value <= rounding else float("nan")
+        return 100 * (nested_value - self.myopic_value) / (self.best_value - self.myopic_value)
+
+    def q_error(self, q: np.ndarray) -> float:
+        """The root mean square error over feasible cells."""
+        feasible = self._model._allowed
+        return float(np.sqrt(np.mean((q[feasible] - self.best.q[feasible]) ** 2)))
+
+
+def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: bool) -> Solution:
+    require_memory(8.0 * np.prod(model.shape, dtype=float), f"Q, of shape {model.shape},")
+    terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
+    q, policy = np.empty(model.shape), np.empty(model.shape[:2], np.int64)
+    actions = np.where(model.feasible, np.arange(model.n_actions, dtype=np.int32), np.int32(-1))
+    for t in reversed(range(model.horizon)):
+        future = model.discount * look_ahead * value[t + 1]
+        backup(model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling)
+        _maximize(q[t], value[t], policy[t])
+    return Solution(policy, q, value, risk)
+
+
+def _terminal_value(model: Model) -> np.ndarray:
+    require_memory(8.0 * model.horizon * model.n_states, f"the values of {model}")
+    value = np.empty((model.horizon + 1, model.n_states))
+    value[-1] = model.terminal_reward
+    return value
+
+
+@jit
+def _maximize(q: np.ndarray, value: np.ndarray, policy: np.ndarray) -> None:
+    """numpy's max and argmax over short rows would cost as much as a sparse backup."""
+    for state in range(len(q)):
+        best, choice = q[state, 0], 0
+        for action in range(1, q.shape[1]):
+            choice = action if q[state, action] > best else choice
+            best = max(best, q[state, action])
+        value[state], policy[state] = best, choice

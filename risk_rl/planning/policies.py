@@ -1,0 +1,69 @@
+"""Policies as tables, and as objects with stable-baselines3's `predict`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from risk_rl.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class TablePolicy:
+    """A (horizon, states) table of actions."""
+
+    policy: np.ndarray = field(repr=False)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, None]:
+        """The action for [t, state], or for each row of a batch of them."""
+        observation = np.asarray(observation)
+        if observation.shape[-1:] != (2,):
+            raise ValueError(f"an observation must be [t, state], got shape {observation.shape}")
+        return self.policy[locate(self.policy.shape, *np.moveaxis(observation, -1, 0))], None
+
+
+def locate(shape: tuple[int, ...], t: Any, state: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Checked indices into a (horizon, states) table. The final observation gets the last row."""
+    t, state = np.asarray(t), np.asarray(state)
+    for name, given, high in (("t", t, shape[0]), ("state", state, shape[1] - 1)):
+        usable = (given >= 0) & (given <= high) & (given == np.floor(given))
+        if not usable.all():
+            raise ValueError(
+                f"an observation's {name} must be a whole number from 0 to {high}, got "
+                f"{given.flat[np.argmin(usable)]}"
+            )
+    return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64)
+
+
+def observes_earned(policy: Any) -> bool:
+    """Whether `policy` acts on `ObserveEarned`'s [t, state, earned]."""
+    return getattr(getattr(policy, "observation_space", None), "shape", None) == (3,)
+
+
+def as_table(model: Model, policy: Any) -> np.ndarray:
+    """(horizon, states): `policy` itself, or what its `predict` does in each cell."""
+    shape = model.shape[:2]
+    if observes_earned(policy):
+        raise ValueError("this policy also depends on the reward so far; use simulate() for it")
+    if hasattr(policy, "predict"):
+        return predict_batch(policy, np.indices(shape).reshape(2, -1).T).reshape(shape)
+    if np.shape(policy) != shape:
+        raise ValueError(
+            f"a policy must have predict(), or be a table of shape (horizon, states) = {shape}, "
+            f"got shape {np.shape(policy)}"
+        )
+    return np.asarray(policy)
+
+
+def predict_batch(policy: Any, observations: np.ndarray) -> np.ndarray:
+    """One action for each row, also from a `predict` that takes one observation at a time."""
+    try:
+        actions = np.asarray(policy.predict(observations, deterministic=True)[0])
+        # With as many rows as columns, a predict that reads observation[1] would seem to work.
+        if actions.shape == (len(observations),) != observations.shape[1:]:
+            return actions
+    except (TypeError, ValueError, IndexError):
+        pass  # A real fault shows again below.
+    return np.array([policy.predict(row, deterministic=True)[0] for row in observations]).ravel()

@@ -1,0 +1,227 @@
+"""The best static CVaR: a risk measure of the episode's total reward R, not a nested one.
+
+By Rockafellar and Uryasev's formula, with slope = weight / (1 - alpha),
+
+    (1 - weight) E[R] + weight CVaR(R) = max over u of
+        weight * u + E[(1 - weight) R + slope * min(R - u, 0)].
+
+For a given target u this is an ordinary expectation, once the surplus y = earned - u joins the
+state. So one recursion over a grid of y serves every u:
+
+    W_T(s, y) = slope * min(y, 0)
+    W_t(s, y) = max over a of E[(1 - weight) r + W_{t+1}(next state, y + r)]
+
+Here r is discounted to time 0 and includes the terminal reward. W is linear between grid points,
+has slope `slope` below the grid, and is flat above it.
+"""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from math import lcm
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from risk_rl.checks import require_memory, whole_number
+from risk_rl.compiling import jit
+from risk_rl.envs.stack import model_of
+from risk_rl.measures import CVaR, Mean, MeanCVaR
+from risk_rl.model import Model
+from risk_rl.planning.nested import solve
+from risk_rl.planning.policies import locate
+from risk_rl.planning.rollouts import episodes
+from risk_rl.planning.stage import in_parallel, outcomes_by_cell
+
+
+class Grid(NamedTuple):
+    """At stage t, point j stands for the surplus `lowest[t] + j * spacing`."""
+
+    lowest: np.ndarray
+    spacing: float
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class StaticPlan:
+    """A policy that also looks at the discounted reward earned so far.
+
+    Attributes:
+        value: (1 - weight) * mean + weight * static CVaR of total reward, as the plan expects it.
+        target: The total that the plan tries not to fall below; its VaR.
+    """
+
+    value: float
+    target: float
+    alpha: float
+    weight: float
+    _grid: Grid = field(repr=False)
+    _actions: np.ndarray = field(repr=False)  # (horizon, states, grid points)
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+
+    def action(self, t: Any, state: Any, earned: Any) -> Any:
+        """The action to take. The arguments may be arrays."""
+        t, state = locate(self._actions.shape, t, state)
+        if not np.isfinite(earned).all():
+            raise ValueError(f"earned must be finite, got {earned}")
+        point = np.rint((np.asarray(earned) - self.target - self._grid.lowest[t]) / self._grid.spacing)
+        return self._actions[t, state, np.clip(point, 0, self._grid.size - 1).astype(int)].astype(int)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, None]:
+        """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
+        if np.shape(observation)[-1:] != (3,):
+            raise ValueError(
+                f"an observation must be [t, state, earned], got shape {np.shape(observation)}; "
+                "wrap the env in risk_rl.envs.ObserveEarned"
+            )
+        return self.action(*np.moveaxis(np.asarray(observation), -1, 0)), None
+
+
+def solve_static_cvar(
+    problem: Any,
+    alpha: float = 0.99,
+    weight: float = 1.0,
+    n_scenarios: int = 50_000,
+    seed: int = 0,
+    n_points: int | None = None,
+) -> StaticPlan:
+    """Maximize (1 - weight) * mean + weight * CVaR(alpha) of the episode's total reward.
+
+    `n_points` is the size of the grid of earnings. The answer is exact on a finite, undiscounted
+    model whose rewards are multiples of one step, if their sums fit on the grid.
+    """
+    model, objective = model_of(problem), MeanCVaR(alpha, weight)
+    grid = _choose_grid(model, objective.alpha, n_points, seed)
+    shape = (model.horizon, model.n_states, grid.size)
+    action_type = np.min_scalar_type(model.n_actions)
+    require_memory((model.horizon * action_type.itemsize + 128.0) * shape[1] * shape[2], "the plan")
+    actions, points = np.zeros(shape, action_type), grid.spacing * np.arange(grid.size)
+
+    slope = objective.weight / (1 - objective.alpha)
+    value = np.tile(slope * np.minimum(grid.lowest[-1] + points, 0), (model.n_states, 1))
+    for t in reversed(range(model.horizon)):
+        value = _backup(model, t, value, grid, objective, actions[t], (n_scenarios, seed))
+
+    targets = -(grid.lowest[0] + points)
+    totals = objective.weight * targets + value[model.initial_state]
+    best = np.argmax(totals)
+    return StaticPlan(float(totals[best]), float(targets[best]), alpha, weight, grid, actions)
+
+
+def _backup(
+    model: Model,
+    t: int,
+    value: np.ndarray,
+    grid: Grid,
+    objective: MeanCVaR,
+    actions: np.ndarray,
+    sampling: tuple[int, int],
+) -> np.ndarray:
+    """W_t (states, points) from W_{t+1}, filling `actions` on the way."""
+    n, scale = grid.size, model.discount**t
+    drop = grid.spacing * objective.weight / (1 - objective.alpha)
+    extended = np.pad(value, ((0, 0), (n, n + 1)), "edge")
+    extended[:, :n] -= drop * np.arange(n, 0, -1)
+    bonus = model.discount * model.terminal_reward * (t + 1 == model.horizon)
+    # A sliver of the mean breaks ties, or a plan that has met its target would stop trying.
+    mean_weight = max(1 - objective.weight, 1e-10)
+    # In grid points, a reward r that leads to state s moves the surplus by gain * r + shifts[s].
+    gain = scale / grid.spacing
+    shifts = gain * bonus + (grid.lowest[t] - grid.lowest[t + 1]) / grid.spacing
+    worth = mean_weight * grid.spacing
+    best = np.full_like(value, -np.inf)
+    outcomes = outcomes_by_cell(model, t, *sampling)
+
+    def run(part: slice) -> None:
+        scratch = np.zeros((model.n_states, 2 * n + 2)), np.empty(n)
+        for state, action, *cell in outcomes(part):
+            moved = _expect(*cell, gain, shifts, extended, drop, *scratch)
+            q = scratch[1] + mean_weight * (grid.lowest[t + 1] - grid.lowest[t]) + worth * moved
+            actions[state, q > best[state]] = action
+            np.maximum(q, best[state], out=best[state])
+
+    in_parallel(run, model.n_states, 100.0 * value.size * model.n_actions)
+    return best
+
+
+@jit
+def _expect(
+    next_states: np.ndarray,
+    rewards: np.ndarray,
+    probabilities: np.ndarray,
+    gain: float,
+    shifts: np.ndarray,
+    extended: np.ndarray,
+    drop: float,
+    mass: np.ndarray,
+    expected: np.ndarray,
+) -> float:
+    """Fill `expected` with E[W_{t+1}] at each point, and return the mean move in points.
+
+    Outcomes are first gathered into `mass`, by next state and move, so that the work for each point
+    does not grow with their number. `mass` is all zero before and after.
+    """
+    n = len(expected)
+    mean_move = beyond = 0.0
+    touched = np.empty((2 * len(rewards), 2), np.int32)
+    n_touched = 0
+    for i in range(len(rewards)):
+        state, probability = next_states[i], probabilities[i]
+        move = gain * rewards[i] + shifts[state]
+        mean_move += probability * move
+        beyond += probability * min(move + n, 0.0)
+        place = min(max(move + n, 0.0), 2.0 * n)
+        left = int(place)
+        for column, share in ((left, left + 1 - place), (left + 1, place - left)):
+            if mass[state, column] == 0 and probability * share > 0:
+                touched[n_touched, 0], touched[n_touched, 1] = state, column
+                n_touched += 1
+            mass[state, column] += probability * share
+    expected[:] = drop * beyond
+    for k in range(n_touched):
+        state, column = touched[k, 0], touched[k, 1]
+        weight, row = mass[state, column], extended[state, column : column + n]
+        mass[state, column] = 0.0
+        for j in range(n):
+            expected[j] += weight * row[j]
+    return mean_move
+
+
+def _choose_grid(model: Model, alpha: float, n_points: int | None, seed: int) -> Grid:
+    table = model._outcomes
+    if n_points is None:
+        per_stage = np.prod(model.shape[1:]) * table.longest_row if table else np.inf
+        n_points = int(np.clip(2**30 / (model.horizon * per_stage), 2048, 2**16))
+    size = whole_number("n_points", n_points, 16)
+    if table is not None and model.discount == 1:
+        rewards = np.unique(np.concatenate([table.rewards, model.terminal_reward, [0]]))
+        step, stages_left = _common_step(rewards), np.arange(model.horizon + 1, 0, -1)
+        needed = round(stages_left[0] * np.ptp(rewards) / step) + 3 if step else np.inf
+        if needed <= size:  # Then the grid holds every total that can occur.
+            return Grid(-rewards[-1] * stages_left - step, step, int(needed))
+
+    # Otherwise it spans, with a margin, what a bold and a timid policy still have to come.
+    lows, highs = [], []
+    for risk in (Mean(), CVaR(alpha)):
+        policy = solve(model, risk, 5_000, seed).policy
+        n = int(np.clip(2e7 / model.horizon, 1_000, 20_000))
+        earned = np.array([np.zeros(n), *(step[2] for step in episodes(model, policy, n, seed))])
+        low, high = np.quantile(earned[-1] - earned, (min(1e-3, (1 - alpha) / 2), 0.999), axis=1)
+        lows.append(low)
+        highs.append(high)
+    low, high = np.min(lows, axis=0), np.max(highs, axis=0)
+    span = 2 * np.max(high - low) or np.max(abs(high)) or 1.0
+    return Grid(-(low + high) / 2 - span / size * (size // 2), span / size, size)
+
+
+def _common_step(rewards: np.ndarray) -> float:
+    """The largest step of which all rewards are multiples, or 0 if there is no coarse one."""
+    largest, parts = np.max(abs(rewards)) or 1.0, 1
+    for share in rewards / largest:
+        parts = lcm(parts, Fraction(share).limit_denominator(2**16).denominator)
+        if parts > 2**16 or abs(share * parts - round(share * parts)) > 1e-8:
+            return 0.0
+    return float(largest / parts)
