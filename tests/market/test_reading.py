@@ -85,7 +85,11 @@ def test_the_order_of_day_and_month_is_asked_unless_another_file_shows_it(write)
         (["time,price", *hours([1, 2, "inf"])], {}, "row 4: 'inf' is not a price"),
         (["time,price", *hours([1.5, '"2,5"'])], {}, "row 3.*decimal="),
         (["time,price", *hours(["1,5", "2,5"])], {}, "more cells than the header"),
-        (["time,price", *hours([1, 2, 3]), "2024-02-30 00:00Z,4"], {}, "row 5.*not a time"),
+        (
+            ["time,price", *hours([1, 2, 3]), "2024-02-30 00:00Z,4"],
+            {},
+            "row 5 has a price but no time",
+        ),
         (["time,price", *hours([1, 2])], {"price_column": "cost"}, "'time', 'price'"),
         (["time,node,price", *hours(["A,1", "B,2"])], {"where": {"node": "C"}}, "'A', 'B'"),
         (["time,price", *hours([1, 2])], {"timezone": "Mars/Base"}, "unknown timezone"),
@@ -211,3 +215,30 @@ def test_names_in_another_code_page_need_the_encoding(write):
     with pytest.raises(PriceFileError, match="encoding="):
         read_prices(path, "цена")
     assert read_prices(path, "цена", encoding="cp1251").tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("spelling", ["{:02}:00", "{}"])
+def test_a_zero_that_closes_a_day_is_hour_24(write, spelling):
+    lines = [f"2024-01-15,{spelling.format(hour % 24)},{hour}" for hour in range(1, 25)]
+    prices = read_prices(write("date,hour,price", *lines), timezone="UTC")
+    assert list(prices.index) == list(pd.date_range("2024-01-15", periods=24, freq="h", tz="UTC"))
+    assert prices.tolist() == list(range(1, 25))
+
+
+def test_days_may_run_across_and_hours_down(write):
+    path = write("Hour,2024-01-15,2024-01-16", *(f"{h},{h},{h + 24}" for h in range(1, 25)))
+    prices = read_prices(path, timezone="UTC")
+    assert list(prices.index) == list(pd.date_range("2024-01-15", periods=48, freq="h", tz="UTC"))
+    assert prices.tolist() == list(range(1, 49))
+
+
+def test_unnamed_columns_of_a_wide_table_are_not_hours(write):
+    numbers = ";".join(map(str, range(1, 25)))
+    path = write("Prices;15/01/2024", f";{numbers};", f"Spain;{numbers};", "Portugal" + ";7" * 24)
+    assert read_prices(path, "Spain", timezone="UTC").tolist() == list(range(1, 25))
+
+
+def test_hour_25_listed_after_hour_2_is_the_repeated_hour(write):
+    order = [1, 2, 25, *range(3, 25)]
+    path = write("date,hour,price", *(f"2024-11-03,{hour},{hour}" for hour in order))
+    assert read_prices(path, timezone="America/Denver").tolist() == order

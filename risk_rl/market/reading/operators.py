@@ -26,11 +26,13 @@ OPERATORS = {
     "Elexon": Operator(
         "settlementdate settlementperiod", "Europe/London", dayfirst=True, minutes=30
     ),
-    "EMI": Operator("tradingperiod pointofconnection", "Pacific/Auckland", "", None, True, 30),
+    "EMI": Operator(
+        "tradingperiod pointofconnection", "Pacific/Auckland", dayfirst=True, minutes=30
+    ),
     "Energinet hours": Operator("hourdk pricearea", "Europe/Copenhagen"),
     "Energinet quarters": Operator("timedk pricearea", "Europe/Copenhagen"),
-    "ERCOT": Operator("deliverydate settlementpointprice", CENTRAL, "", "end", False, 15),
-    "IESO": Operator("hour hoep", UTC_MINUS_5, "hoep", "end"),
+    "ERCOT": Operator("deliverydate settlementpointprice", CENTRAL, dayfirst=False, minutes=15),
+    "IESO": Operator("hour hoep", UTC_MINUS_5, "hoep"),
     "ISO-NE": Operator("hourending locationid", EASTERN, "locationalmarginalprice", dayfirst=False),
     "MISO": Operator("node type value he1", UTC_MINUS_5, dayfirst=False),
     "NYISO": Operator("timestamp ptid", EASTERN, "lbmpmwhr", "end within the hour", False),

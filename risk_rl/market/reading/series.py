@@ -21,9 +21,9 @@ from risk_rl.market.reading.options import (
     UnknownDateOrder,
     listing,
 )
-from risk_rl.market.reading.spelling import HOUR, MISSING, each, is_date, is_number, tidy
+from risk_rl.market.reading.spelling import HOUR, MISSING, each, is_date, is_number, tidy, words
 from risk_rl.market.reading.stamps import Stamps, read_stamps
-from risk_rl.market.reading.table import Table, find_table, read_numbers
+from risk_rl.market.reading.table import TIME_NAME, Table, find_table, read_numbers
 
 
 class Part(NamedTuple):
@@ -168,15 +168,15 @@ def _one_per_interval(rows: pd.DataFrame, parts: list[Part]) -> pd.DataFrame:
 def _two_prices(pair: pd.DataFrame, parts: list[Part]) -> PriceFileError:
     tables = [parts[number].table for number in pair["part"]]
     one, other = (t.rows.iloc[p] for t, p in zip(tables, pair["position"], strict=True))
-    differing = [c for c in one.index if c in other.index and one[c] != other[c]]
+    shared = one.index.intersection(other.index).drop([p.column for p in parts], errors="ignore")
+    differing = [c for c in shared if one[c] != other[c] and not TIME_NAME.search(words(c))]
     labels = [c for c in differing if not (is_number(one[c]) or is_date(one[c]))]
     labels = labels or [c for c in differing if one[c].isdigit() and other[c].isdigit()]
-    labels = [c for c in labels if c != parts[pair["part"].iloc[0]].column]
     choices = [f"{c!r} is one of {listing(x for t in tables for x in t.rows[c])}" for c in labels]
     fix = (
         f"Pick rows with where=: {'; '.join(choices)}."
         if choices
-        else ("Remove one, pick a sheet with where={'sheet': ...}, or check timezone=.")
+        else ("Remove one, check timezone= and time_column=, or pass where={'sheet': ...}.")
     )
     when = zones.as_index(pair["time"].to_numpy()).tz_localize("UTC")[0]
     return PriceFileError(

@@ -133,6 +133,8 @@ def clock(text: str) -> Clock:
         return Clock(0)
     if hours := re.fullmatch(r"h?(\d\d?)h? ?- ?h?\d\d?h?", text):
         return Clock(int(hours[1]) * HOUR)
+    if quarter := re.fullmatch(r"h(\d\d?)q([1-4])", text):
+        return Clock(ordinal=4 * (int(quarter[1]) - 1) + int(quarter[2]))
     if not (found := _CLOCK.fullmatch(re.split(r"(?<=\S) (?:-|to) ", text)[0])):
         return Clock()
     offset = _HOURS_EAST.get(found["zone"], nan) * HOUR

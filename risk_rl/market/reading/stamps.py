@@ -1,7 +1,7 @@
 """When each row of a table is: which columns say so, and what they mean."""
 
 import re
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -13,9 +13,12 @@ from risk_rl.market.reading.options import Options, PriceFileError, UnknownDateO
 from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key
 from risk_rl.market.reading.table import TIME_NAME, Table, is_summary, mostly
 
-_END = re.compile(r"\b(end|ends|ending|ende|he|to|until|bis|fin)\b|(hour|time|interval|period)end")
+_END = re.compile(
+    r"\b(end|ends|ending|ende|he|to|until|bis|fin)\b|(hour|time|interval|period)end|\bend(time|date)"
+)
+_END_NOTE = re.compile(r"(hour|interval|period)s?\W*ending", re.I)
 _START = re.compile(r"start|begin|\b(hb|from|von|anfang)\b")
-_BOOKKEEPING = re.compile(r"publi|creat|updat|chang|modif|issue|export|download|\brun\b")
+_BOOKKEEPING = re.compile(r"publi|creat|updat|(?<!ex)chang|modif|issue|export|download|\brun\b")
 _HOUR = re.compile(r"hour|\b(he|hb|hr|h|stunde|hora|ora|heure|uur)\b")
 _PERIOD = re.compile(r"period|interval|quarter|\b(sp|tp)\b")
 _ZONE_NOTE = re.compile(r"time ?(?:s|stamps|zone)\W+(?:are )?(?:in )?(.*)")
@@ -31,63 +34,44 @@ class Stamps(NamedTuple):
 
 
 def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Options) -> Stamps:
-    names = [n for n in table.labels if n != price_column and n in table.rows]
-    names = [n for n in names if not _BOOKKEEPING.search(table.labels[n])]
-    cells, label = _date_cells(table, names, options)
-    dates, times = _split_dates(cells)
-    clock_column = None if _has_times(pd.unique(times)) else _clock_column(table, names)
-    if clock_column:
-        times, label = table.rows[clock_column].to_numpy(), f"{label} {table.labels[clock_column]}"
-        # Spreadsheets often give the date on a day's first row only.
-        dates = pd.Series(dates).mask(cells == "").ffill().fillna("").to_numpy()
-        times = np.where(times == "", "?", times)
-    if zone_column := _named(names, "timezone", "tz", "utcoffset"):
-        marked = times + " " + table.rows[zone_column].to_numpy()
-        times = np.where(each(marked, is_clock, bool), marked, times)
+    labels = table.labels
+    names = [n for n in labels if n != price_column and n in table.rows]
+    names = [n for n in names if not _BOOKKEEPING.search(labels[n])]
+    dates, times, label, side = _time_cells(table, names, options)
     days, dayfirst = _days(table, dates, options.dayfirst)
     seconds, counts, offsets, repeat = each(times, spelling.clock).T
     if len(np.unique(offsets)) > 4:  # 00:00-01:00, 01:00-02:00 are ranges
         offsets = np.full(len(days), np.nan)
     if flag := _named(names, "repeatedhourflag", "repeatedhour", "dstflag"):
         repeat = each(table.rows[flag], lambda cell: key(cell) in ("y", "yes", "true", "1"))
-
     numbered = np.isfinite(counts).sum() > np.isfinite(seconds).sum()
+    if numbered and (minute := _named(names, "minute", "minutes")):
+        seconds, numbered = counts * HOUR + 60 * each(table.rows[minute], spelling.number), False
+
     valid = np.isfinite(days + (counts if numbered else seconds))
     for position in np.flatnonzero(priced & ~valid):
-        if not is_summary(table.rows.iloc[position]):
-            shown = f"{cells[position]} {times[position] if clock_column else ''}".strip()
-            raise PriceFileError(f"row {table.rows.index[position]}: {shown!r} is not a time.")
-    if not valid.any():
-        raise PriceFileError(f"no row has a time. Pass time_column= one of {listing(names)}.")
+        if not (is_summary(row := table.rows.iloc[position]) and (priced & valid).any()):
+            raise PriceFileError(f"row {row.name} has a price but no time: {listing(row, 6)}.")
     days, seconds, counts, offsets = days[valid], seconds[valid], counts[valid], offsets[valid]
-    priced, repeat = priced[valid], repeat[valid] == 1
-    marked = np.isfinite(offsets)
+    priced, repeat, marked = priced[valid], repeat[valid] == 1, np.isfinite(offsets)
     zone, shown_zone = _zones(table, label, offsets, options.timezone)
-    side = options.stamps or _side(label) or table.operator.stamps
-    if any(" - " in text for text in times[valid][:1]):
-        side = "start"
 
-    if minute := _named(names, "minute", "minutes") if numbered else None:
-        seconds = counts * HOUR + 60 * each(table.rows[minute], spelling.number)[valid]
-        numbered = False
     if numbered:
+        counts[_closes_day(days, counts * HOUR) & (counts.max() == 23)] = 24
+        if counts.max() == 25:  # some files call the repeated hour 25, and list it in its place
+            extra = np.flatnonzero((counts[1:] == 25) & (counts[:-1] <= 4) & (np.diff(days) == 0))
+            extra = extra[np.roll(counts, -2)[extra] == counts[extra] + 1]
+            counts[extra + 1], repeat[extra + 1] = counts[extra], True
         counts, length = _periods(table, names, label, side, counts, valid)
         wall, ends = days + (counts - 1) * length, False
-        local = np.full(len(days), np.nan)
-        if zone:
-            # Wide tables keep empty cells for hours that a day does not have.
-            for rows in (np.ones_like(priced), priced):
-                local[rows] = zones.period_starts(
-                    days[rows], counts[rows], length, zone, repeat[rows]
-                )
+        local = zones.period_starts(days, counts, length, zone, repeat, priced)
     else:
         if side == "end within the hour":
             side = "end" if (seconds % HOUR).any() else "start"
-        ends = side == "end" or (side is None and (seconds == DAY).any() and seconds.all())
-        if ends and zones.direction(days + seconds) > 0:  # 00:00 written for 24:00
-            seconds[1:][(seconds[1:] == 0) & (np.diff(days) == 0) & (seconds[:-1] > 0)] = DAY
+        seconds[_closes_day(days, seconds)] = DAY
+        ends = side == "end" or bool(side is None and (seconds == DAY).any() and seconds.all())
         wall = days + seconds
-        local = zones.localize(wall, zone, repeat, ends) if zone else wall
+        local = wall if marked.all() else zones.localize(wall, zone, repeat, ends)
     instants = np.full(len(valid), np.nan)
     instants[valid] = np.where(marked, wall - offsets, local)
     if (lost := priced & np.isnan(instants[valid])).any():
@@ -96,8 +80,37 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
             "never show. Pass the right timezone=, like 'UTC+1' if they ignore clock changes."
         )
     fills_days_as_ends = wall.max() % DAY == 0 < wall.min() % DAY <= HOUR
-    assumed = fills_days_as_ends and not (side or numbered or ends or marked.any() or zone is UTC)
+    assumed = fills_days_as_ends and not (side or numbered or ends or marked.any())
     return Stamps(instants, ends, shown_zone, dayfirst, assumed)
+
+
+def _time_cells(
+    table: Table, names: list[str], options: Options
+) -> tuple[np.ndarray, np.ndarray, str, str | None]:
+    """Each row's date and time as text, their label, and which side of an interval they mark."""
+    cells, label = _date_cells(table, names, options)
+    dates, times = _split_dates(cells)
+    side = _side(label)
+    if not _has_times(pd.unique(times)) and (column := _clock_column(table, names)):
+        label, side = f"{label} {table.labels[column]}", _side(table.labels[column]) or side
+        times = table.rows[column].replace("", "?").to_numpy()  # an empty cell is not midnight
+        # Spreadsheets often give the date on a day's first row only.
+        dates = pd.Series(dates).mask(cells == "").ffill().fillna("").to_numpy(dtype=object)
+    if column := _named(names, "timezone", "tz", "utcoffset"):
+        marked = times + " " + table.rows[column].to_numpy()
+        times = np.where(each(marked, is_clock, bool), marked, times)
+    if " - " in times[0]:
+        return dates, times, label, "start"
+    noted = "end" if _END_NOTE.search(" ".join(table.title)) else None
+    return dates, times, label, options.stamps or side or noted or table.operator.stamps
+
+
+def _closes_day(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Where 00:00 stands for 24:00, as the last row under its date."""
+    same_day = np.diff(days) == 0
+    after_evening = np.r_[False, same_day & (seconds[:-1] >= DAY - HOUR)]
+    forward = zones.direction(days + seconds) > 0
+    return (seconds == 0) & after_evening & np.r_[~same_day, True] & forward
 
 
 def _named(names: list[str], *keys: str) -> str | None:
@@ -110,13 +123,14 @@ def _side(label: str) -> str | None:
 
 def _split_dates(cells: np.ndarray | list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's date and the rest. Both repeat, so few distinct texts are left to parse."""
-    dates, times = np.full((2, len(cells)), "", dtype=object)
-    for position, cell in enumerate(cells):
-        if found := DATE.match(cell):
-            dates[position], rest = found[1], cell[found.end() :]
-            cut = rest.find(" - ", 1)
-            times[position] = rest if cut < 0 else rest[:cut] + " - 0"
-    return dates, times
+    dates, times = [], []
+    for cell in cells:
+        found = DATE.match(cell)
+        rest = cell[found.end() :] if found else ""
+        cut = rest.find(" - ", 1)
+        dates.append(found[1] if found else "")
+        times.append(rest if cut < 0 else rest[:cut] + " - 0")  # a range's end is of no use
+    return np.array(dates, dtype=object), np.array(times, dtype=object)
 
 
 def _has_times(times: np.ndarray) -> bool:
@@ -209,14 +223,14 @@ def _days(table: Table, dates: np.ndarray, dayfirst: bool | None) -> tuple[np.nd
 
 def _zones(
     table: Table, label: str, offsets: np.ndarray, given: tzinfo | None
-) -> tuple[tzinfo | None, tzinfo]:
-    """The zone of the stamps that carry no offset (None if all do), and the zone to show."""
+) -> tuple[tzinfo, tzinfo]:
+    """The zone of the stamps that carry no offset, and the zone to show them in."""
     notes = _ZONE_NOTE.search(" ".join(table.title).casefold())
     stated = zones.zone_in(label) or zones.zone_in(notes[1][:12] if notes else "")
     local = given or (zones.zone_named(table.operator.zone) if table.operator.zone else None)
     if np.isfinite(offsets).all():
         constant = offsets.min() == offsets.max() and abs(offsets[0]) < DAY
-        return None, local or stated or timezone(timedelta(seconds=offsets[0] if constant else 0))
+        stated = stated or timezone(timedelta(seconds=offsets[0] if constant else 0))
     if zone := stated or local:
         return zone, local or zone
     raise PriceFileError(
@@ -245,7 +259,7 @@ def _periods(
         counts = counts + (side != "end")
     elif side == "start" and counts.max() * length < DAY:
         counts = counts + 1
-    elif not side and counts.max() < 24 and not _PERIOD.search(label):
+    elif counts.max() < 24 and not (side or table.operator.zone or _PERIOD.search(label)):
         raise PriceFileError(
             "the hours include neither 0 nor 24, so they may be starts or ends. "
             "Pass stamps='start' or stamps='end'."

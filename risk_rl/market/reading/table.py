@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ TIME_NAME = re.compile(
     r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch)\b"
 )
 _PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
-_SUMMARY = re.compile(r"(grand |sub)?total|summe|sum|average|avg|mean|(min|max)(imum)?", re.I)
+_SUMMARY = re.compile(r"((grand |sub)?total|summe|sum|average|avg|mean|m(in|ax)(imum)?)\b", re.I)
 
 
 @dataclass
@@ -55,11 +56,8 @@ def mostly(answers: Iterable[object]) -> bool:
 
 def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
     """The table with one wanted price to a row, and the name of the prices' column."""
-    head = {
-        number: [tidy(cell) for cell in row]
-        for number, *row in grid.cells.head(HEAD_ROWS).itertuples(name=None)
-        if any(cell.strip() for cell in row)
-    }
+    grid = grid._replace(cells=_dates_downward(grid.cells))
+    head = _head(grid.cells)
     header, first_values = _find_header(head, options)
     title = [cell for number in head if number < (header or first_values) for cell in head[number]]
     operator = recognise(title + head.get(header, []))
@@ -68,7 +66,9 @@ def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
     units = units if header else []
     labels: dict[str, str] = {}
     for position, name in enumerate(given[: grid.cells.shape[1]]):
-        unique = f"{name} {position + 1}".strip() if not name or name in labels else name
+        unique = name
+        while not unique or unique in labels:
+            unique = f"{unique} column {position + 1}".strip()
         labels[unique] = words(" ".join([name, *(head[n][position] for n in units)]))
     rows = grid.cells.loc[header + 1 if header else first_values :].drop(units)
     rows = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(list(labels), axis=1)
@@ -84,6 +84,21 @@ def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
         _stack(table, times, options.price_column)
         return table, "price"
     return table, _price_column(table, options.price_column)
+
+
+def _head(cells: pd.DataFrame) -> dict[int, list[str]]:
+    """The first rows that are not empty, by row number."""
+    rows = cells.head(HEAD_ROWS).itertuples(name=None)
+    return {number: list(map(tidy, row)) for number, *row in rows if "".join(row).strip()}
+
+
+def _dates_downward(cells: pd.DataFrame) -> pd.DataFrame:
+    """Turn a grid that has a column per day and a row per time of day."""
+    if len(cells) < 400 and cells.size and _time_headers(list(cells[0])):
+        dated = [number for number, row in _head(cells).items() if any(map(is_date, row[1:]))]
+        if len(dated) == 1 and mostly(map(is_date, cells.loc[dated[0]].iloc[1:])):
+            return cells.loc[dated[0] :].T.set_axis(range(1, cells.shape[1] + 1))
+    return cells
 
 
 def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int]:
@@ -205,6 +220,9 @@ def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
                 f"the mark in {example!r} may set off decimals or thousands. "
                 "Pass decimal='.' or decimal=','."
             )
+    if mark != ",":
+        with suppress(ValueError):  # plain numbers throughout are the usual case, and quick
+            return np.nan_to_num(cells.astype(float), nan=np.nan, posinf=np.nan, neginf=np.nan)
     return each(cells, lambda cell: spelling.number(cell, mark or "."))
 
 

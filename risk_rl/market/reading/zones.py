@@ -10,7 +10,7 @@ import pandas as pd
 from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.spelling import DAY, HOUR
 
-_FIXED = r"(?:utc|gmt)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"
+_FIXED = r"(?:\b(?:utc|gmt)|(?:utc|gmt)\b)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"
 _REGIONS = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
 
 
@@ -92,7 +92,12 @@ def localize(wall: np.ndarray, zone: tzinfo, repeat: np.ndarray, ends: bool) -> 
 
 
 def period_starts(
-    days: np.ndarray, counts: np.ndarray, length: int, zone: tzinfo, repeat: np.ndarray
+    days: np.ndarray,
+    counts: np.ndarray,
+    length: int,
+    zone: tzinfo,
+    repeat: np.ndarray,
+    priced: np.ndarray,
 ) -> np.ndarray:
     """The starts of periods numbered from 1 each day; NaN for one that its day does not have.
 
@@ -103,14 +108,18 @@ def period_starts(
         np.fmin(readings(day, zone)[0], readings(day - 1, zone)[1] + 1)
         for day in (days, days + DAY)
     )
-    by_day = pd.Series(counts).groupby(days)
-    last, distinct, size = (by_day.transform(f).to_numpy() for f in ("max", "nunique", "size"))
-    first = by_day.transform("min").to_numpy()
+    # Wide tables keep empty cells for hours that a day does not have.
+    by_day = pd.Series(np.where(priced, counts, np.nan)).groupby(days)
+    first, last, distinct, size = (
+        by_day.transform(summary).to_numpy() for summary in ("min", "max", "nunique", "count")
+    )
     unbroken = (distinct == last - first + 1) & (distinct == size)
     counted_on = (last * length > DAY) | (
         (last * length < DAY) & unbroken & ((next_midnight - midnight < DAY) | (length < HOUR))
     )
     ends = midnight + counts * length
     ends[ends > next_midnight] = np.nan
-    by_clock = localize(days + counts * length, zone, repeat, ends=True)
+    by_clock = np.full(len(days), np.nan)
+    rows = ~counted_on & (counts * length <= DAY) & (priced | ~repeat)
+    by_clock[rows] = localize((days + counts * length)[rows], zone, repeat[rows], ends=True)
     return np.where(counted_on, ends, by_clock) - length
