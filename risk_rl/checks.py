@@ -34,6 +34,8 @@ def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
 
 def require_memory(n_bytes: float, what: str) -> None:
     """Refuse before allocating: the system would grant the memory and kill us later."""
+    if n_bytes < 1e7:  # Reading the limits would cost more than solving so small a problem.
+        return
     limits = [2.0**40]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -30,7 +30,9 @@ def scenarios(model: Model, t: int, n_scenarios: int, seed: int) -> np.ndarray:
 
 def in_parallel(run: Callable[[slice], None], n_items: int, work: float) -> None:
     """Call `run` on slices that cover range(n_items). `work` is the cost of them all."""
-    n_threads = numba.config.NUMBA_NUM_THREADS if work > _WORTH_A_THREAD else 1
+    if work <= _WORTH_A_THREAD:
+        return run(slice(0, n_items))
+    n_threads = numba.config.NUMBA_NUM_THREADS
     n_parts = min(n_items, n_threads * int(1 + work / (_BETWEEN_SIGNALS * n_threads)))
     unclaimed = iter(range(n_parts))
 
