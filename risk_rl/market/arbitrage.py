@@ -1,0 +1,102 @@
+"""A battery facing a price chain, as a `Model`, and the bids that carry out its solution.
+
+The state is `level * n_nodes + node`: the storage level, and the node of the slot's price. The
+action answers that price, which is what a bid does. So three actions stand in for every pair of
+bids, and each bid is the price at which the best action changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_rl.checks import require_memory
+from risk_rl.compiling import jit
+from risk_rl.market.battery import Physics, energy_sold, profit, storage_levels, stored_after
+from risk_rl.market.forecast import PriceChain
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.model.outcomes import Outcomes
+from risk_rl.planning import solve
+
+DISCHARGE, HOLD, CHARGE = range(3)
+
+
+class BidCurves(NamedTuple):
+    """Bids, (slots, moves), by the level halfway through a move, (moves,)."""
+
+    buy_levels: np.ndarray
+    buy_bids: np.ndarray
+    sell_levels: np.ndarray
+    sell_bids: np.ndarray
+
+
+def arbitrage_model(chain: PriceChain, hours: float, battery: Physics) -> Model:
+    """It starts empty at the middle node. What is left at the end is sold at a typical price."""
+    levels = storage_levels(hours, battery)
+    horizon, n_nodes = chain.prices.shape
+    shape = horizon, len(levels), n_nodes, 3, n_nodes  # The last axis is the next node.
+    require_memory(32.0 * np.prod(shape, dtype=float), "the battery's outcomes")
+    before = levels[:, None, None]
+    after = stored_after(before, np.arange(3) - HOLD, hours, battery)
+    next_level = np.searchsorted((levels[:-1] + levels[1:]) / 2, after)
+    rewards = profit(before, after, chain.prices[:, None, :, None], hours, battery)
+    transitions = chain.transitions[:, None, :, None, :]
+
+    def entries(table: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(table, shape).flatten()
+
+    outcomes = Outcomes(
+        n_actions=3,
+        rows_per_stage=rewards[0].size,
+        longest_row=n_nodes,
+        starts=n_nodes * np.arange(rewards.size + 1),
+        probabilities=entries(transitions),
+        cumulative=entries(transitions.cumsum(axis=-1)),
+        next_states=entries((next_level[..., None] * n_nodes + range(n_nodes)).astype(np.uint32)),
+        rewards=entries(rewards[..., None]),
+        mean_rewards=rewards.ravel(),
+    )
+    typical_price = chain.prices[-round(6 / hours) :, n_nodes // 2].mean()
+    leftover = np.maximum(profit(levels, 0.0, typical_price, 0.0, battery), 0)
+    return Model._from_table(
+        outcomes, horizon, initial_state=n_nodes // 2, terminal_reward=leftover.repeat(n_nodes)
+    )
+
+
+def plan_bids(
+    chain: PriceChain, hours: float, battery: Physics, risk: Risk, n_slots: int
+) -> BidCurves:
+    """Solve the model, and give the bids for its first `n_slots`."""
+    levels = storage_levels(hours, battery)
+    q = solve(arbitrage_model(chain, hours, battery), risk).q
+    q, prices = q[:n_slots].reshape(n_slots, len(levels), -1, 3), chain.prices[:n_slots]
+    curves = []
+    for action, movable in ((CHARGE, slice(None, -1)), (DISCHARGE, slice(1, None))):
+        before = levels[movable]
+        after = stored_after(before, action - HOLD, hours, battery)
+        advantage = q[:, movable, :, action] - q[:, movable, :, HOLD]
+        break_even = prices[:, None] - advantage / energy_sold(before, after, battery)[:, None]
+        curves += [(before + after) / 2, _thresholds(prices, chain.shares, break_even)]
+    return BidCurves(*curves)
+
+
+@jit
+def _thresholds(prices: np.ndarray, shares: np.ndarray, break_even: np.ndarray) -> np.ndarray:
+    """(slots, moves): the price that equals the break-even price of its own node.
+
+    A high price foretells high prices, so the break-even price rises with it and the two may
+    cross more than once. The crossing that gains most is taken.
+    """
+    thresholds = np.empty(break_even.shape[:2])
+    for t, move in np.ndindex(thresholds.shape):
+        margin = break_even[t, move] - prices[t]
+        gains = np.cumsum(shares * margin)
+        k = np.argmax(gains)
+        if gains[k] <= 0:
+            thresholds[t, move] = break_even[t, move, 0]
+        elif k == len(shares) - 1:
+            thresholds[t, move] = break_even[t, move, k]
+        else:
+            part = margin[k] / (margin[k] - min(margin[k + 1], 0.0))
+            thresholds[t, move] = prices[t, k] + part * (prices[t, k + 1] - prices[t, k])
+    return thresholds

@@ -1,0 +1,99 @@
+"""From a series of prices to intervals: their lengths, their gaps and the local clock."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+HOUR = pd.Timedelta(hours=1)
+SHORTEST_HISTORY_DAYS = 3
+
+
+def checked(name: str, prices: Any) -> pd.Series:
+    """`prices` as floats without NaN, which counts as a gap."""
+    if not isinstance(prices, pd.Series) or not isinstance(prices.index, pd.DatetimeIndex):
+        raise TypeError(f"{name} must be a pandas Series indexed by time, as read_prices gives")
+    if prices.index.tz is None:
+        raise ValueError(f"{name} has no time zone; give it one with .tz_localize(...)")
+    if not (prices.index.is_monotonic_increasing and prices.index.is_unique):
+        raise ValueError(
+            f"{name} must be ascending, with one price for each time; sort or merge it"
+        )
+    prices = prices.dropna()
+    if prices.empty or prices.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must hold numbers, got {len(prices)} values of {prices.dtype}")
+    for start in prices.index[np.isinf(prices)]:
+        raise ValueError(f"{name} has an infinite price at {start}; correct it or drop it")
+    return prices.astype(float).set_axis(prices.index.as_unit("us"))
+
+
+def intervals_of(prices: pd.Series) -> pd.DataFrame:
+    """Columns: price; `step`, the usual spacing nearby, in hours; and the interval's own `hours`.
+
+    An interval lasts until the next one starts, unless that leaves room for a whole missing step.
+    """
+    spacing = -prices.index.to_series().diff(-1) / HOUR
+    if not spacing.median() <= 1:
+        raise ValueError(
+            f"prices must be at most 60 minutes apart, got {len(prices):,} that are typically "
+            f"{60 * np.nan_to_num(spacing.median()):g} minutes apart"
+        )
+    nearby = spacing.where(spacing <= 1).rolling(49, center=True, min_periods=1)
+    step = nearby.quantile(0.5, "lower").fillna(spacing.median())
+    hours = spacing.where(spacing < 2 * step - 1e-9, step)
+    missing = (spacing - hours).fillna(0)
+    return pd.DataFrame({"price": prices, "step": step, "hours": hours, "missing": missing})
+
+
+def history_of(name: str, prices: pd.Series, n_training: int) -> pd.DataFrame:
+    """The intervals, once the first `n_training` are known to suffice and gaps are reported."""
+    too_short = f"{name} must hold at least {SHORTEST_HISTORY_DAYS} days of prices, got"
+    if n_training < 2:
+        raise ValueError(f"{too_short} one price")
+    intervals = intervals_of(prices)
+    hours = intervals["hours"].iloc[:n_training].sum()
+    if hours < 24 * SHORTEST_HISTORY_DAYS - 1.001:  # A day may have 23 hours.
+        raise ValueError(f"{too_short} {hours:.4g} hours; add earlier prices")
+    gaps = intervals["missing"][intervals["missing"] > 0]
+    if len(gaps):
+        warnings.warn(
+            f"{gaps.sum():,.6g} hours have no price, in {len(gaps):,} gap(s), the first after "
+            f"{gaps.index[0]}. The battery idles in a gap, and forecasts use earlier prices there.",
+            stacklevel=3,
+        )
+    return intervals
+
+
+def clock_slots(starts: pd.DatetimeIndex, slots_per_day: int) -> np.ndarray:
+    """Number the slots of the local clock from the first midnight, leaving out empty days.
+
+    When clocks go back the number waits, so that a later price never lands in an earlier slot.
+    """
+    local = starts.tz_localize(None).as_unit("s").asi8
+    day, slot = np.divmod(np.maximum.accumulate(local * slots_per_day // 86_400), slots_per_day)
+    return np.unique(day, return_inverse=True)[1] * slots_per_day + slot
+
+
+def slot_prices(intervals: pd.DataFrame, slots: np.ndarray, slots_per_day: int) -> np.ndarray:
+    """Each slot's mean price, for forecasting. An empty slot repeats the day before."""
+    size = (slots[-1] // slots_per_day + 1) * slots_per_day
+    hours = pd.Series(np.bincount(slots, intervals["hours"], size))
+    means = np.bincount(slots, intervals["price"] * intervals["hours"], size) / hours
+    return means.groupby(means.index % slots_per_day).ffill().ffill().bfill().to_numpy()
+
+
+def coarsen(prices: pd.Series, minutes: int) -> pd.Series:
+    """Time-weighted means over longer intervals. A last one that is not over yet is left out."""
+    intervals, step = intervals_of(prices), pd.Timedelta(minutes=minutes)
+    if intervals["step"].median() > minutes / 60 + 1e-9:
+        raise ValueError(
+            f"the prices are {60 * intervals['step'].median():g} minutes apart and cannot be "
+            f"split into {minutes}; choose a longer step"
+        )
+    local = prices.index.tz_localize(None)
+    starts = prices.index - (local - local.floor(step))
+    hours = intervals["hours"].groupby(starts).sum()
+    means = (prices * intervals["hours"]).groupby(starts).sum() / hours
+    end = prices.index[-1] + (intervals["hours"].iloc[-1] * HOUR).round("s")
+    return means[means.index + step <= end]
