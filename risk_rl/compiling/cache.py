@@ -13,13 +13,13 @@ import numba
 
 def jit(function: Any, **options: Any) -> Any:
     """Compile a kernel on first use. It releases the GIL, and dividing by zero gives inf."""
-    kernel = numba.njit(function, nogil=True, error_model="numpy", **options)
+    kernel = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     return keep_on_disk(kernel, function.__module__)
 
 
 def inline(function: Any) -> Any:
-    """Compile a small helper into each kernel that calls it."""
-    return numba.njit(function, forceinline=True, error_model="numpy", no_cfunc_wrapper=True)
+    """Like `jit`, for a small helper that is compiled into each kernel that calls it."""
+    return jit(function, forceinline=True)
 
 
 def keep_on_disk(kernel: Any, *modules: str) -> Any:

@@ -48,7 +48,7 @@ class UserFunction:
         self._adapted: dict[Adapter, Any] = {}
         self._packed: np.ndarray | None = None
         self._jitted: Any = None
-        self._uncompiled = False
+        self.uncompiled = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UserFunction, (self.role, self._function, self._parameters)
@@ -65,11 +65,11 @@ class UserFunction:
         return address_of(self._adapted[adapter]), parameters
 
     def _adapt(self, adapter: Adapter, width: int, n_results: int | None) -> Any:
-        if not self._uncompiled:
+        if not self.uncompiled:
             try:
                 return self._compile(adapter, width)
             except Exception as error:  # numba raises many kinds for code that it cannot read.
-                self._uncompiled = True
+                self.uncompiled = True
                 name = getattr(self._function, "__name__", type(self._function).__name__)
                 warnings.warn(
                     f"numba cannot compile {self.role} ({name}), so it runs as plain Python: same "

@@ -1,12 +1,21 @@
 """The densities that risk-directed sampling mixes with the true one."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-_TAILS = (0.01,)
+from risk_rl.checks import require_memory
+from risk_rl.compiling import jit
+from risk_rl.compiling.native import borrow
+from risk_rl.envs.mixture import Mixture, draw_from_mixture, new_scratch
+from risk_rl.model import Model
+from risk_rl.model.calls import Handle, visit
+
+_TAIL = 0.03  # The share of the pilot sample that one derived normal is fitted to.
+_WIDENING = 1.8  # So that it also reaches rarer noise, and back towards the centre.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +46,81 @@ class Basis:
         return np.broadcast_to(means, shape).copy(), np.broadcast_to(deviations, shape).copy()
 
 
-def tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[Any, Any]:
+def build_mixture(model: Model, basis: Basis | None, is_paper: bool) -> Mixture:
+    """The starting mixture of every cell. A pilot sample tells what the noise is like."""
+    rng, horizon = np.random.default_rng(0), model.horizon
+    n_draws = int(np.clip(500_000 // horizon, 2_000, 20_000))
+    wholes, boxes, tails = [], [], []
+    for t in range(horizon):
+        pilot = model._draw_many(t, rng, n_draws)
+        if not np.isfinite(pilot).all():
+            raise ValueError(f"at t={t}: sample must return finite numbers")
+        wholes.append((pilot % 1 == 0).all(axis=0))
+        boxes.append((pilot.min(axis=0) - wholes[-1] / 2, pilot.max(axis=0) + wholes[-1] / 2))
+        tails.append(_tail_normals(pilot, wholes[-1]))
+    basis = basis or Basis(*np.swapaxes(tails, 0, 1))
+    means, deviations = basis._for_stages(horizon, model._noise_size)
+    n_components = 1 + means.shape[1]
+    require_memory(8.0 * math.prod(model.shape) * (n_components + 2), "the sampler's weights")
+    box = np.array(boxes if basis.box is None else basis.box, float)
+    mixture = Mixture(
+        is_paper=is_paper,
+        means=means,
+        deviations=deviations,
+        peaks=1 / np.prod(math.sqrt(2 * math.pi) * deviations, axis=-1),
+        is_whole=np.all(wholes, axis=0),
+        boxes=np.broadcast_to(box, (horizon, 2, model._noise_size)).copy(),
+        box_steps=np.zeros(horizon),
+        coefficients=np.full((*model.shape, n_components), 1 / n_components),
+        history=np.zeros((*model.shape, 2)),
+    )
+    for t in range(horizon):
+        _calibrate(model, mixture, t, rng, n_draws)
+    return mixture
+
+
+def _tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[Any, Any]:
     """A normal on each end of each coordinate of `noise` (draws, width): means and deviations.
 
     Nothing says yet which end does harm. Each cell finds that out as it learns its weights.
     """
-    means, deviations = [], []
-    least = np.where(is_whole, 0.4, 0.02 * noise.std(axis=0) + 1e-300)
-    for column in noise.T:
-        order = np.argsort(column, kind="stable")
-        for n in (int(tail * len(noise)) for tail in _TAILS):
-            for ends in (noise[order[:n]], noise[order[-n:]]):
-                means.append(ends.mean(axis=0))
-                deviations.append(np.maximum(ends.std(axis=0), least))
+    means, deviations, n = [], [], int(_TAIL * len(noise))
+    least = np.where(is_whole, 0.4, 0.02 * noise.std(axis=0) + 1e-12)
+    for j, column in enumerate(noise.T):
+        order = np.argpartition(column, (n, -n))
+        for end in (noise[order[:n]], noise[order[-n:]]):
+            spread = end.std(axis=0)
+            spread[j] *= _WIDENING
+            means.append(end.mean(axis=0))
+            deviations.append(np.maximum(spread, least))
     return means, deviations
+
+
+def _calibrate(model: Model, mixture: Mixture, t: int, rng: np.random.Generator, n: int) -> None:
+    """Check that `density` describes `sample`, and scale step 7 to the basis' Gram matrix."""
+    phi, mixed, noise = (np.empty((n, *size)) for size in ([len(mixture.peaks[t]) + 1], [], [model._noise_size]))
+    with model._compiled("sample", "density") as handle:
+        _draw_rows(handle, mixture, t, rng, new_scratch(mixture), noise, phi, mixed)
+    ratios = phi[:, 0] / mixed
+    if abs(ratios.mean() - 1) > 6 * ratios.std() / math.sqrt(n) + 1e-3:
+        raise ValueError(
+            f"at t={t}: likelihood ratios average {ratios.mean():.3f}, not 1, so density does not "
+            "describe sample. It must integrate to 1 and be 0 where noise cannot occur, and each "
+            "coordinate of the noise must be continuous or take whole values only"
+        )
+    inside = ((noise >= mixture.boxes[t, 0]) & (noise <= mixture.boxes[t, 1])).all(axis=1)
+    gram = (phi.T * (inside / mixed)) @ phi / n
+    mixture.box_steps[t] = 1 / max(np.linalg.eigvalsh(gram)[-1], 1e-300)
+
+
+@jit
+def _draw_rows(
+    model: Handle, mixture: Mixture, t: int, rng: Any, scratch: Any, noise: Any, phi: Any, mixed: Any
+) -> None:
+    model, mixture, rng, scratch, noise = borrow((model, mixture, rng, scratch, noise))
+    visit(model, t, -1, -1)
+    for i in range(len(noise)):
+        theta = mixture.coefficients[t, 0, 0]
+        mixed[i] = draw_from_mixture(model, mixture, t, theta, rng, noise[i], scratch)
+        for k in range(len(theta)):
+            phi[i, k] = scratch[0, k]

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import inline, jit
+from risk_rl.compiling import inline
 from risk_rl.model.calls import Handle, density, draw
 
 FLOOR = 0.1  # The default method's least share for p, which keeps the ratio at or below 10.
+_PRIOR_DRAWS = 40  # How many draws its first, even weights count for.
 
 
 class Mixture(NamedTuple):
@@ -30,16 +31,13 @@ class Mixture(NamedTuple):
 @inline
 def shares_of(mixture: Mixture, theta: np.ndarray, shares: np.ndarray) -> None:
     """Fill `shares` with the chance of drawing from each component."""
-    if mixture.is_paper:
-        total = 0.0
-        for k in range(len(theta)):
-            total += theta[k]
-        for k in range(len(theta)):
-            shares[k] = theta[k] / total if total > 0 else 1 / len(theta)
-    else:
-        for k in range(len(theta)):
-            shares[k] = (1 - FLOOR) * theta[k]
-        shares[0] += FLOOR
+    floor, total = 0.0 if mixture.is_paper else FLOOR, 0.0
+    for k in range(len(theta)):
+        total += theta[k]
+    scale = (1 - floor) / total
+    for k in range(len(theta)):
+        shares[k] = theta[k] * scale if total > 0 else 1 / len(theta)
+    shares[0] += floor
 
 
 @inline
@@ -84,7 +82,7 @@ def adapt(
     mixture: Mixture, t: int, theta: Any, history: Any, size: float, mixed: float, scratch: Any
 ) -> None:
     """Move `theta` so that the mixture approaches size(noise) * p(noise), given the latest draw."""
-    phi, point = scratch[0], scratch[2]
+    phi, shares, point = scratch[0], scratch[1], scratch[2]
     history[0] += 1
     count, weighted = history[0], size * phi[0] / mixed
     if mixture.is_paper:  # Step 7: projected stochastic gradient descent on the squared error.
@@ -98,24 +96,23 @@ def adapt(
         beta = inside * mixture.box_steps[t] * (count + 100) ** -0.6
         for k in range(len(theta)):
             theta[k] = max(theta[k] - beta * (fitted - size * phi[0]) * phi[k] / mixed, 0.0)
-    elif weighted > 0 or history[1] > 0:  # Online EM, whose step needs no scale.
+    else:  # Online EM. Dividing by the mean size frees its step from the scale of the rewards.
         history[1] += (weighted - history[1]) * 2 / (count + 1)
-        beta = 2 / (count + EM0) * weighted / (history[1] * mixed)
-        adaptive = mixed - FLOOR * phi[0]
-        for k in range(len(theta)):
-            theta[k] += beta * theta[k] * ((1 - FLOOR) * phi[k] - adaptive)
+        if weighted > 0:
+            beta = 2 * weighted / ((count + _PRIOR_DRAWS) * history[1] * mixed)
+            adaptive = mixed - FLOOR * phi[0]
+            for k in range(len(theta)):
+                # Never quite 0, so that a component can come back when the values change.
+                share = (shares[k] - FLOOR * (k == 0)) * (1 / (1 - FLOOR))
+                theta[k] = max(share * (1 + beta * ((1 - FLOOR) * phi[k] - adaptive)), 1e-4)
 
-EM0 = 10
-
-@jit
-def draw_one(model: Handle, mixture: Mixture, t: int, theta: Any, rng: Any, noise: Any, scratch: Any) -> float:
-    return draw_from_mixture(model, mixture, t, theta, rng, noise, scratch)
-
-
-@jit
-def adapt_one(mixture: Mixture, t: int, theta: Any, history: Any, size: float, mixed: float, scratch: Any) -> None:
-    adapt(mixture, t, theta, history, size, mixed, scratch)
 
 
 def new_scratch(mixture: Mixture) -> np.ndarray:
     return np.zeros((3, max(mixture.coefficients.shape[-1], len(mixture.is_whole))))
+
+
+def shares_at(mixture: Mixture, cell: tuple[int, int, int]) -> np.ndarray:
+    shares = np.empty(mixture.coefficients.shape[-1])
+    shares_of(mixture, mixture.coefficients[cell], shares)
+    return shares

@@ -1,1 +1,79 @@
-class RiskDirectedSampling: pass
+"""Risk-directed sampling (the paper's section 6) as a Gymnasium wrapper."""
+
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+
+from risk_rl.envs.basis import Basis, build_mixture
+from risk_rl.envs.mixture import adapt, draw_from_mixture, new_scratch, shares_at
+from risk_rl.envs.model_env import ModelEnv
+
+
+class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Draws each step's noise from a mixture that a `QBRMAgent` learns to aim at the tail.
+
+    Weighting a step by `info["likelihood_ratio"]` gives expectations under the true distribution.
+    Solvers and evaluation ignore this wrapper.
+
+    Args:
+        basis: The normals to mix with the true density. By default they come from the model's noise.
+        method: "default" learns weights by online EM, keeps a tenth for the true density, and
+            subtracts a baseline. "paper" is Algorithm 2 as printed, on the env's `paper_basis`.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        basis: Basis | None = None,
+        method: Literal["default", "paper"] = "default",
+    ) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, basis=basis, method=method)
+        super().__init__(env)
+        base = env.unwrapped
+        if not isinstance(base, ModelEnv) or base.model.density is None:
+            raise ValueError(
+                f"risk-directed sampling needs a Model with a density, and {base} has none; pass "
+                "density=(t, noise) -> float to Model, or train without the sampler"
+            )
+        if method not in ("default", "paper"):
+            raise ValueError(f"method must be 'default' or 'paper', got {method!r}")
+        if not isinstance(basis, Basis | None):
+            raise TypeError(f"basis must be a risk_rl.envs.Basis(means, deviations), got {basis!r}")
+        if basis is None and method == "paper":
+            basis = getattr(base, "paper_basis", None)
+        self._base = base
+        self._start = build_mixture(base.model, basis, method == "paper")
+        self._mixture = self._start  # An agent puts the mixture that it learns here.
+        self._latest: tuple[tuple[int, int, int], float, np.ndarray] | None = None
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if self._base._noise_source is not None:
+            raise ValueError("RiskDirectedSampling is in the wrapper stack twice; remove one")
+        self._base._noise_source, self._ratio = self._draw, 1.0
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        finally:
+            self._base._noise_source = None
+        return observation, reward, terminated, truncated, {**info, "likelihood_ratio": self._ratio}
+
+    def weights(self, t: int, state: int, action: int) -> np.ndarray:
+        """The chance of drawing from each component in that cell; the true density is first."""
+        return shares_at(self._mixture, (t, state, action))
+
+    def _draw(self, t: int, state: int, action: int) -> tuple[float, ...]:
+        model, mixture, rng = self._base.model, self._mixture, self._base.np_random
+        noise, scratch = np.empty(model._noise_size), new_scratch(mixture)
+        theta = mixture.coefficients[t, state, action]
+        with model._compiled("sample", "density") as handle:
+            handle.at[:] = t, state, action
+            mixed = draw_from_mixture(handle, mixture, t, theta, rng, noise, scratch)
+        self._latest = (t, state, action), mixed, scratch
+        self._ratio *= float(scratch[0, 0] / mixed)
+        # Noise that cannot occur weighs nothing, but the episode needs a real step to go on from.
+        return tuple(noise.tolist()) if scratch[0, 0] > 0 else model._draw(t, rng)
+
+    def _learn(self, draw: tuple[tuple[int, int, int], float, np.ndarray], size: float) -> None:
+        """Adapt to an earlier `_latest`, whose target turned out to be `size` from the baseline."""
+        (cell, mixed, scratch), mixture = draw, self._mixture
+        adapt(mixture, cell[0], mixture.coefficients[cell], mixture.history[cell], size, mixed, scratch)

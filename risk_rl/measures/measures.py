@@ -200,6 +200,11 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     return Terms(np.repeat([mean for mean, _ in expanded], copies), np.repeat(levels, copies, 0))
 
 
+def strictest_alpha(terms: Terms) -> float:
+    """The level at which to report a static CVaR beside these measures; 0.99 if they have none."""
+    return round(1 - float(terms.levels["tail"].min()), 12) if terms.levels.size else 0.99
+
+
 def scratch_for(terms: Terms, n_values: int) -> np.ndarray:
     return np.empty((3, max(n_values, terms.levels.shape[1])))
 

@@ -204,6 +204,10 @@ class Model:
                 raise
             raise self._fault(error, *handle.at) from error
 
+    def _is_compiled(self) -> bool:
+        with self._compiled("sample", "transition"):
+            return not (self._sample.uncompiled or self._transition.uncompiled)
+
     def _fault(self, error: Exception, t: int, state: int, action: int) -> ValueError:
         where = name_cell(t, state, action) if state >= 0 else f"t={t}"
         if not isinstance(error, BadOutcomeError):

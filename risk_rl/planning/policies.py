@@ -18,10 +18,14 @@ class TablePolicy:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
         """The action for [t, state], or for each row of a batch of them."""
-        observation = np.asarray(observation)
-        if observation.shape[-1:] != (2,):
-            raise ValueError(f"an observation must be [t, state], got shape {observation.shape}")
-        return self.policy[locate(self.policy.shape, *np.moveaxis(observation, -1, 0))], None
+        return self.policy[cell_of(self.policy.shape, observation)], None
+
+
+def cell_of(shape: tuple[int, ...], observation: Any) -> tuple[np.ndarray, np.ndarray]:
+    observation = np.asarray(observation)
+    if observation.shape[-1:] != (2,):
+        raise ValueError(f"an observation must be [t, state], got shape {observation.shape}")
+    return locate(shape, observation[..., 0], observation[..., 1])
 
 
 def locate(shape: tuple[int, ...], t: Any, state: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +41,11 @@ def locate(shape: tuple[int, ...], t: Any, state: Any) -> tuple[np.ndarray, np.n
     return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64)
 
 
+def is_table(policy: Any) -> bool:
+    """Whether `policy` is a table of actions, or holds one as its `policy`."""
+    return not hasattr(policy, "predict") or isinstance(getattr(policy, "policy", None), np.ndarray)
+
+
 def observes_earned(policy: Any) -> bool:
     """Whether `policy` acts on `ObserveEarned`'s [t, state, earned]."""
     return getattr(getattr(policy, "observation_space", None), "shape", None) == (3,)
@@ -47,8 +56,9 @@ def as_table(model: Model, policy: Any) -> np.ndarray:
     shape = model.shape[:2]
     if observes_earned(policy):
         raise ValueError("this policy also depends on the reward so far; use simulate() for it")
-    if hasattr(policy, "predict"):
+    if not is_table(policy):
         return predict_batch(policy, np.indices(shape).reshape(2, -1).T).reshape(shape)
+    policy = getattr(policy, "policy", policy)
     if np.shape(policy) != shape:
         raise ValueError(
             f"a policy must have predict(), or be a table of shape (horizon, states) = {shape}, "

@@ -9,7 +9,7 @@ from risk_rl.checks import require_memory, whole_number
 from risk_rl.envs.stack import model_of
 from risk_rl.envs.vector import advance
 from risk_rl.model import Model
-from risk_rl.planning.policies import as_table, observes_earned, predict_batch
+from risk_rl.planning.policies import as_table, is_table, observes_earned, predict_batch
 
 
 def simulate(problem: Any, policy: Any, n_episodes: int = 100_000, seed: int = 0) -> np.ndarray:
@@ -30,7 +30,7 @@ def episodes(
     n = whole_number("n_episodes", n_episodes)
     require_memory(100.0 * n, f"{n:,} episodes")
     rng = np.random.default_rng([whole_number("seed", seed, 0), 2])
-    table = None if hasattr(policy, "predict") else as_table(model, policy)
+    table = as_table(model, policy) if is_table(policy) else None
     states, earned = np.full(n, model.initial_state), np.zeros(n)
     for t in range(model.horizon):
         if table is None:

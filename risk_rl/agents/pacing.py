@@ -1,0 +1,56 @@
+"""Cutting a long run into short bursts, between which it is safe to stop."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_BURST_SECONDS = 0.05
+
+
+class Pacer:
+    """Calls `advance(n)` in bursts of about equal time, which changes nothing that is learned."""
+
+    def __init__(self, advance: Callable[[int], None]) -> None:
+        self._advance, self._burst = advance, 1
+        advance(0)  # Compile now, while Ctrl-C is still heard.
+
+    def run(self, n_steps: int) -> Iterator[int]:
+        """Yield the length of each burst, once it is done."""
+        while n_steps > 0:
+            n, start = min(self._burst, n_steps), time.perf_counter()
+            with signals_held():
+                self._advance(n)
+            fitting = n * _BURST_SECONDS / (time.perf_counter() - start + 1e-9)
+            self._burst = max(1, int(min(fitting, 16 * self._burst)))
+            n_steps -= n
+            yield n
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM until the block ends. A second one gets through at once."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handlers: dict[int, Any] = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
+    held: list[int] = []
+
+    def hold(number: int, frame: Any) -> None:
+        if held:
+            held.clear()
+            handlers[number](number, frame)
+        held.append(number)
+
+    for number in handlers:
+        signal.signal(number, hold)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in held:
+            handlers[number](number, None)

@@ -1,0 +1,70 @@
+"""Discrete Gymnasium spaces, numbered from 0 for the tables."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from risk_rl.envs import ModelEnv
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """An observation has `shape`; its entries, flattened, have these `starts` and `sizes`."""
+
+    shape: tuple[int, ...]
+    starts: tuple[int, ...]
+    sizes: tuple[int, ...]
+    has_time: bool  # Whether an observation is a Model's [t, state].
+    first_action: int
+    n_actions: int
+
+    @classmethod
+    def of(cls, env: Any) -> Self:
+        space, actions = env.observation_space, env.action_space
+        if not isinstance(actions, gym.spaces.Discrete):
+            raise ValueError(
+                f"the action space must be Discrete, got {actions}; a Box can be made discrete "
+                "with gymnasium.wrappers.DiscretizeAction(env, bins=...)"
+            )
+        if isinstance(space, gym.spaces.Tuple) and {*map(type, space)} == {gym.spaces.Discrete}:
+            starts, sizes = np.transpose([(part.start, part.n) for part in space])
+        elif isinstance(space, gym.spaces.Discrete | gym.spaces.MultiDiscrete):
+            starts, sizes = space.start, getattr(space, "nvec", None) if space.shape else space.n  # type: ignore[union-attr]
+        else:
+            raise ValueError(
+                f"the observation space must be Discrete, MultiDiscrete or a Tuple of Discrete, got "
+                f"{space}; a Box can be made discrete with "
+                "gymnasium.wrappers.DiscretizeObservation(env, bins=...)"
+            )
+        has_time = isinstance(env.unwrapped, ModelEnv) and space == env.unwrapped.observation_space
+        flat = (tuple(np.ravel(numbers).tolist()) for numbers in (starts, sizes))
+        return cls(np.shape(sizes), *flat, has_time, int(actions.start), int(actions.n))  # type: ignore[call-arg, arg-type]
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(self.sizes[self.has_time :])
+
+    def state_of(self, observation: Any) -> int:
+        """The state's number, counting the last entry fastest."""
+        entries = np.ravel(observation).tolist() if self.shape else (observation,)
+        state = 0
+        for entry, start, size in zip(entries, self.starts, self.sizes, strict=True):
+            if not start <= entry < start + size:
+                raise ValueError(f"the observation {observation} is outside the env's space")
+            state = state * size + int(entry) - start
+        return state % self.sizes[1] if self.has_time else state
+
+    def states_of(self, observations: Any) -> np.ndarray:
+        """`state_of` for one observation or a batch; a Tuple's batch may be a tuple of arrays."""
+        given = np.asarray(observations)
+        given = given.T if isinstance(observations, tuple) and len(self.shape) == 1 else given
+        batch = given.shape[: given.ndim - len(self.shape)]
+        if (*batch, *self.shape) != given.shape:
+            raise ValueError(f"an observation must have shape {self.shape}, got {given.shape}")
+        entries = given.reshape(-1, len(self.sizes)) - self.starts
+        if not ((entries >= 0) & (entries < self.sizes) & (entries % 1 == 0)).all():
+            raise ValueError(f"the observation {observations} is outside the env's space")
+        return np.ravel_multi_index(tuple(entries.T.astype(int)), self.sizes).reshape(batch)

@@ -1,0 +1,39 @@
+"""Measures as plain data, for saved agents and settings files."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from risk_rl.measures.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, Risk, VaR
+
+MEASURES: dict[str, Any] = {"mean": Mean, "var": VaR, "cvar": CVaR, "mean_cvar": MeanCVaR}
+
+
+def describe(risk: Any) -> Any:
+    if isinstance(risk, Sequence):
+        return [describe(stage) for stage in risk]
+    if isinstance(risk, Mix):
+        return {"measure": "mix", "parts": [[weight, describe(part)] for weight, part in risk.parts]}
+    if isinstance(risk, QuantileMeasure):
+        return {"measure": "own", "levels": list(risk.levels)}
+    name = next(name for name, kind in MEASURES.items() if isinstance(risk, kind))
+    return {"measure": name, **asdict(risk)}
+
+
+def restore(description: Any) -> Risk:
+    """The inverse of `describe`. Code is never saved, so a user's own phi is `missing_phi`."""
+    if isinstance(description, list):
+        return [restore(stage) for stage in description]  # type: ignore[misc]
+    arguments = dict(description)
+    name = arguments.pop("measure")
+    if name == "mix":
+        return Mix((weight, restore(part)) for weight, part in arguments["parts"])  # type: ignore[misc]
+    if name == "own":
+        return QuantileMeasure(arguments["levels"], missing_phi)
+    return MEASURES[name](**arguments)
+
+
+def missing_phi(reward: float, quantiles: Any) -> float:
+    if len(quantiles):
+        raise ValueError("phi is code, so it was not saved; pass risk=... to QBRMAgent.load")
+    return reward
