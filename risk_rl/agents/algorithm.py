@@ -11,14 +11,15 @@ import numpy as np
 from risk_rl.agents.stepsizes import ADAPTIVE, stepsizes
 from risk_rl.checks import require_memory
 from risk_rl.compiling import inline, jit
-from risk_rl.compiling.native import borrow
-from risk_rl.envs.mixture import Mixture, adapt, draw_from_mixture
+from risk_rl.compiling.native import borrow, row_at, select
+from risk_rl.envs.mixture import Draws, Mixture, adapt, is_paper, propose
 from risk_rl.measures.kernels import Terms, phi
-from risk_rl.model.calls import Handle, draw, step, visit
+from risk_rl.model.calls import FOLLOW, SKIP, Handle, draw, step
 
 # The entries of `Tables.clock` and of `Tables.totals`.
 TIMESTEPS, STATE, ITERATIONS = range(3)
 REWARD, RATIO, RATIO_SQUARED = range(3)
+SETTLED = 100  # Updates of a cell's mixture weights.
 
 
 class Tables(NamedTuple):
@@ -29,14 +30,17 @@ class Tables(NamedTuple):
     lowest: np.ndarray  # The lowest target so far.
     quantiles: np.ndarray  # (..., levels)
     distances: np.ndarray  # (..., levels): the mean distance from target to quantile.
-    value: np.ndarray  # (horizon + 1, states): the best Q, kept so that few steps scan the actions.
+    value: np.ndarray  # (horizon + 1, states): the best Q.
+    rival: np.ndarray  # (horizon, states): at least every other Q, so that few steps scan them.
     policy: np.ndarray  # (horizon, states)
     clock: np.ndarray  # Timesteps done, the state that the next one starts from, whole iterations.
     totals: np.ndarray  # Sums over all timesteps, for the log.
 
 
 class Settings(NamedTuple):
+    levels: tuple[int, ...]  # 0, 1, ...: the compiler knows a tuple's length, and unrolls loops.
     stepsize: tuple[int, float, float, float]
+    lags: np.ndarray  # See `stepsizes.lags`.
     discount: float
     exploration: float
     quantile_bounds: tuple[float, float]
@@ -52,6 +56,7 @@ def layout(shape: tuple[int, ...], n_levels: int) -> dict[str, tuple[tuple[int, 
         "quantiles": ((*shape, n_levels), np.float64, 0),
         "distances": ((*shape, n_levels), np.float64, 0),
         "value": ((shape[0] + 1, shape[1]), np.float64, 0),
+        "rival": (shape[:2], np.float64, np.inf),
         "policy": (shape[:2], np.int64, 0),
         "clock": ((3,), np.int64, 0),
         "totals": ((3,), np.float64, 0),
@@ -65,6 +70,20 @@ def new_tables(shape: tuple[int, ...], n_levels: int) -> Tables:
     return Tables(*(np.full(size, first, kind) for size, kind, first in tables))
 
 
+class Iteration(NamedTuple):
+    """Room for one forward pass, with a row for each stage."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    cells: np.ndarray  # The flat index of (t, state, action).
+    after_first: np.ndarray  # The next state under each draw.
+    after_second: np.ndarray
+    first: np.ndarray  # The reward under each draw.
+    second: np.ndarray
+    sizes: np.ndarray  # What `update` returned.
+    draws: Draws
+
+
 @jit
 def run(
     n_steps: int,
@@ -74,61 +93,80 @@ def run(
     model: Handle,
     pairs: tuple[np.ndarray, np.ndarray],
     mixture: Mixture | None,
-    rng: np.random.Generator,
-    noise: np.ndarray,
-    scratch: np.ndarray,
+    rngs: tuple[np.random.Generator, ...],
+    now: Iteration,
 ) -> None:
     """Algorithm 1, or Algorithm 2 given a `mixture`, for `n_steps` updates.
 
+    An update at t changes nothing that the rest of its iteration reads. So each step of the
+    algorithm is its own short loop over t, which a CPU runs much faster than one long one.
+    Each loop has its own generator, so stopping in mid-iteration changes no draw.
     `pairs` is the feasible (state, action) pairs, and each stage's first row and count of them.
     """
-    tables, terms, model, pairs = borrow((tables, terms, model, pairs))
-    rng, noise, scratch, sampler = borrow((rng, noise, scratch, mixture))
-    horizon, clock, totals = len(tables.policy), tables.clock, tables.totals
-    t = clock[TIMESTEPS] % horizon
-    for _ in range(n_steps):
-        # Steps 2 and 7 (8 in Algorithm 2): a pair at random, or the best action where we are.
-        chance, luck = settings.exploration if t else 1.0, rng.random()
-        if luck < chance:
-            first_row, count = pairs[1][t, 0], pairs[1][t, 1]
-            row = first_row + min(int(luck / chance * count), count - 1)
-            state, action = np.intp(pairs[0][row, 0]), np.intp(pairs[0][row, 1])
-        else:
-            state = clock[STATE]
-            action = tables.policy[t, state]
-        visit(model, t, state, action)
+    tables, settings, terms, model, pairs, now = borrow((tables, settings, terms, model, pairs, now))
+    (rng, second_rng, exploring_rng), sampler = borrow((rngs, mixture))
+    (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
+    noise, ratios = now.draws.noise, now.draws.ratios
+    # With no quantile to learn and no sampler, this is Q-learning, on one draw.
+    draws_twice, as_printed, weighted = len(settings.levels) > 0, False, False
+    if mixture is not None:
+        draws_twice, as_printed = True, is_paper(sampler)
+        # A weighted draw is safe for the quantile only where a step cannot overshoot.
+        weighted = not as_printed and settings.stepsize[0] == ADAPTIVE
 
-        # Step 3: two independent draws, the first always from the true distribution.
-        draw(model, t, rng, noise)
-        next_state, reward = step(model, t, state, action, noise)
-        first = second = reward + settings.discount * tables.value[t + 1, next_state]
-        ratio, mixed, is_paper = 1.0, 1.0, False
+    while n_steps > 0:
+        start = clock[TIMESTEPS] % horizon
+        n = min(horizon - start, n_steps)
+        rows = range(np.uintp(n))
+
+        for i in rows:  # Steps 2 and 7: a pair at random, or else the best action where we are.
+            t, luck = start + np.intp(i), exploring_rng.random()
+            chance, (first_row, count) = settings.exploration if t else 1.0, row_at(pairs[1], t, 2)
+            pair = row_at(pairs[0], first_row + min(int(luck * (count / chance)), count - 1), 2)
+            now.states[i], now.actions[i] = select(luck < chance, np.intp(pair[0]), FOLLOW), pair[1]
+
+        draw(model, start, 1, n, rng, noise)  # Step 3: the first draw, from the true distribution.
+        now.after_first[0] = clock[STATE]
+        step(model, start, 1, n, (now.states, now.actions, noise, now.after_first, now.first), tables.policy)
+        for i in rows:
+            now.cells[i] = ((start + np.intp(i)) * n_states + now.states[i]) * n_actions + now.actions[i]
+            totals[REWARD] += now.first[i]
+
+        after, second = now.after_first, now.first
+        if draws_twice:  # Step 3: the second draw.
+            after, second = now.after_second, now.second
+            for i in rows:
+                after[i], second[i] = now.states[i], now.first[i]
+            if mixture is None:
+                draw(model, start, 1, n, second_rng, noise)
+            else:
+                propose(model, sampler, start, 1, now.cells[:n], second_rng, now.draws)
+                for i in rows:  # The model need not cope with noise that cannot occur.
+                    after[i] = select(ratios[i] > 0, after[i], SKIP)
+                    totals[RATIO] += ratios[i]
+                    totals[RATIO_SQUARED] += ratios[i] ** 2
+            step(model, start, 1, n, (after, now.actions, noise, after, second), tables.policy[:0])
+
+        for i in rows:  # Steps 4 to 6.
+            t = start + np.intp(i)
+            future, ratio = row_at(tables.value, t + 1, n_states), 1.0 if mixture is None else ratios[i]
+            reached = select(ratio > 0, after[i], now.after_first[i])
+            x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
+            y = second[i] + settings.discount * future[np.uintp(reached)]
+            cell = t, now.states[i], now.actions[i]
+            now.sizes[i] = update(tables, settings, terms, cell, x, y, ratio, weighted, as_printed)
+
         if mixture is not None:
-            theta, is_paper = sampler.coefficients[t, state, action], sampler.is_paper
-            mixed = draw_from_mixture(model, sampler, t, theta, rng, noise, scratch)
-            ratio = scratch[0, 0] / mixed
-        elif terms.levels.size:  # With no quantile to learn, this is Q-learning on one draw.
-            draw(model, t, rng, noise)
-        if ratio > 0 and (mixture is not None or terms.levels.size):
-            other_state, other_reward = step(model, t, state, action, noise)
-            second = other_reward + settings.discount * tables.value[t + 1, other_state]
+            # Weights that have settled lose little by hearing of only every eighth draw.
+            settled = np.inf if as_printed or clock[ITERATIONS] % 8 == 0 else SETTLED
+            for i in rows:  # Step 7 of Algorithm 2.
+                if row_at(sampler.history, now.cells[i], 2)[0] < settled:
+                    adapt(sampler, start + np.intp(i), now.cells[i], now.draws, i, now.sizes[i])
 
-        # Steps 4 to 6. A weighted draw is safe for the quantile only where steps cannot overshoot.
-        weighted = mixture is not None and not is_paper and settings.stepsize[0] == ADAPTIVE
-        cell = t, state, action
-        size = update(tables, settings, terms, cell, first, second, ratio, weighted, is_paper)
-        if mixture is not None:  # Step 7 of Algorithm 2.
-            adapt(sampler, t, theta, sampler.history[t, state, action], size, mixed, scratch)
-
-        totals[REWARD] += reward
-        totals[RATIO] += ratio
-        totals[RATIO_SQUARED] += ratio * ratio
-        clock[TIMESTEPS] += 1
-        clock[STATE] = next_state
-        t += 1
-        if t == horizon:
-            t = 0
-            clock[ITERATIONS] += 1
+        n_steps -= n
+        clock[TIMESTEPS] += n
+        clock[ITERATIONS] += start + n == horizon
+        clock[STATE] = now.after_first[n - 1]
 
 
 @inline
@@ -144,27 +182,28 @@ def update(
     no_baseline: bool,
 ) -> float:
     """Steps 4 to 6, given two targets and the second's likelihood ratio. Returns |H - baseline|."""
-    t, state, action = cell
-    u, distances = tables.quantiles[cell], tables.distances[cell]
-    k, q = tables.visits[cell] + 1, tables.q[cell]
+    (t, state, action), (_, n_states, n_actions) = cell, tables.q.shape
+    here = t * n_states + state  # Flat indices take far fewer instructions.
+    index, n_levels = here * n_actions + action, len(settings.levels)
+    u, distances = row_at(tables.quantiles, index, n_levels), row_at(tables.distances, index, n_levels)
+    levels, mean_weight = row_at(terms.levels, t, n_levels), terms.mean_weight.flat[t]
+    k, q = tables.visits.flat[index] + 1, tables.q.flat[index]
     if k == 1:  # Start at the data, since the scale of the rewards is unknown.
-        for i in range(len(u)):
+        for i in range(n_levels):
             u[i] = _project(min(first, second), settings.quantile_bounds)
-        q = phi(terms, t, first, u)
-    h = phi(terms, t, second, u)  # Step 5, with the quantiles as they were.
-    tables.visits[cell] = k
+        q = phi(mean_weight, levels, first, u)
+    h = phi(mean_weight, levels, second, u)  # Step 5, with the quantiles as they were.
     is_adaptive = settings.stepsize[0] == ADAPTIVE
-    stages_left = len(tables.policy) - 1 - t
-    gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, stages_left)
+    gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, row_at(settings.lags, t, 2))
 
     x, weight = (second, ratio) if weighted_quantile else (first, 1.0)
-    for i in range(len(u)):  # Step 4.
+    for i in range(n_levels):  # Step 4.
         is_below = x < u[i]
-        gradient = 1 - weight / terms.levels[t, i].tail if is_below else 1.0
+        gradient = 1 - select(is_below, weight * levels[i].inverse_tail, 0.0)
         if is_adaptive:
-            distances[i] += (abs(first - u[i]) - distances[i]) * 2 / (k + 1)
+            distances[i] += (abs(first - u[i]) - distances[i]) * (2 * (1 / (k + 1)))
             moved = u[i] + gamma * distances[i] * gradient
-            moved = max(moved, x) if is_below else min(moved, x)
+            moved = select(is_below, max(moved, x), min(moved, x))
         else:
             moved = u[i] + gamma * gradient
         u[i] = _project(moved, settings.quantile_bounds)
@@ -173,16 +212,17 @@ def update(
     size = abs(h) if no_baseline else abs(h - q)
     q += eta * (ratio * h - q) if no_baseline else min(eta * ratio, 1.0) * (h - q)
     if is_adaptive:  # Or an early error would be multiplied by 1 / (1 - alpha) at every stage.
-        tables.lowest[cell] = min(tables.lowest[cell], min(first, second))
-        q = max(q, tables.lowest[cell])
-    q = tables.q[cell] = _project(q, settings.q_bounds)
+        lowest = tables.lowest.flat[index] = min(tables.lowest.flat[index], min(first, second))
+        q = max(q, lowest)
+    q = _project(q, settings.q_bounds)
+    tables.visits.flat[index], tables.q.flat[index] = k, q
 
-    best = tables.policy[t, state]
-    if q > tables.q[t, state, best]:
-        best = action
-    elif action == best and q < tables.value[t, state]:
-        best = _argmax(tables.q[t, state])
-    tables.policy[t, state], tables.value[t, state] = best, tables.q[t, state, best]
+    is_best = action == tables.policy.flat[here]
+    value = select(is_best, q, tables.value.flat[here])
+    rival = max(tables.rival.flat[here], select(is_best, -np.inf, q))
+    if rival >= value:
+        tables.policy.flat[here], value, rival = _top_two(row_at(tables.q, here, n_actions))
+    tables.value.flat[here], tables.rival.flat[here] = value, rival
     return size
 
 
@@ -192,9 +232,10 @@ def _project(x: float, bounds: tuple[float, float]) -> float:
 
 
 @inline
-def _argmax(row: np.ndarray) -> int:
-    best, choice = row[0], 0
-    for i in range(1, len(row)):
-        choice = i if row[i] > best else choice
-        best = max(best, row[i])
-    return choice
+def _top_two(row: np.ndarray) -> tuple[int, float, float]:
+    """The first place of the highest entry, that entry, and the highest of the others."""
+    place, best, second = 0, -np.inf, -np.inf
+    for i in range(len(row)):
+        place = i if row[i] > best else place
+        best, second = max(best, row[i]), max(second, min(best, row[i]))
+    return place, best, second

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.agents.algorithm import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS, Settings, Tables, update
+from risk_rl.agents.algorithm import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS, Settings, Tables, layout, update
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stationarity import Evidence
 from risk_rl.compiling import jit
@@ -113,14 +113,15 @@ class BlackBoxPath:
         tables.clock[ITERATIONS] += 1
         if self.evidence and shares and not self.evidence.weigh(rows, tables.clock[ITERATIONS]):
             # What the stages lent each other was wrong, so each starts again on its own steps.
-            tables.visits[:], tables.q[:], tables.lowest[:], tables.value[:] = 0, -np.inf, np.inf, 0
+            for name in ("q", "visits", "lowest", "value", "rival"):
+                getattr(tables, name)[...] = layout(tables.q.shape, 0)[name][2]
         self.episode = None
 
 
 @jit
 def _replay(tables: Tables, settings: Settings, terms: Terms, steps: Any, shares: bool) -> Any:
     """Learn from one episode. If it `shares`, each step teaches every stage, not only its own."""
-    tables, terms = borrow((tables, terms))
+    tables, settings, terms = borrow((tables, settings, terms))
     sizes = np.zeros(len(steps))
     for own in range(len(steps) - 1, -1, -1):
         state, action, next_state = int(steps[own, 0]), int(steps[own, 1]), int(steps[own, 2])

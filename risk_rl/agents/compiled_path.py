@@ -1,9 +1,11 @@
 """Training straight from a `Model`, in the compiled loop."""
 
+from typing import Any
+
 import numpy as np
 
-from risk_rl.agents.algorithm import Settings, Tables, run
-from risk_rl.envs.mixture import Mixture, new_scratch
+from risk_rl.agents.algorithm import Iteration, Settings, Tables, run
+from risk_rl.envs.mixture import Mixture, new_draws
 from risk_rl.measures.kernels import Terms
 from risk_rl.model import Model
 
@@ -18,8 +20,9 @@ class CompiledPath:
         pairs = np.ascontiguousarray(np.argwhere(stages)[:, 1:], np.int32)
         self._pairs = pairs, np.repeat(spans, model.horizon // len(stages), axis=0)
 
-    def advance(self, n_steps: int, mixture: Mixture | None, rng: np.random.Generator) -> None:
-        noise = np.empty(self.model._noise_size)
-        scratch = new_scratch(mixture) if mixture else np.empty((0, 0))
-        with self.model._compiled("sample", "transition", *["density"] * bool(mixture)) as handle:
-            run(n_steps, *self._learner, handle, self._pairs, mixture, rng, noise, scratch)
+    def advance(self, n_steps: int, mixture: Mixture | None, rngs: Any) -> None:
+        horizon, size = self.model.horizon, len(mixture.floors) if mixture else 0
+        draws = new_draws(horizon, self.model._noise_size, size)
+        now = Iteration(*np.zeros((5, horizon), np.int64), *np.zeros((3, horizon)), draws)
+        with self.model._compiled("sample", "step", *["density"] * bool(mixture)) as handle:
+            run(n_steps, *self._learner, handle, self._pairs, mixture, rngs, now)

@@ -15,7 +15,7 @@ from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.agents.monitor import Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.spaces import Spaces
-from risk_rl.agents.stepsizes import Adaptive, Stepsize, as_numbers
+from risk_rl.agents.stepsizes import Adaptive, Stepsize, as_numbers, lags
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs import ModelEnv
 from risk_rl.envs.mixture import Mixture
@@ -71,20 +71,23 @@ class QBRMAgent:
         discount = model.discount if model else 1.0 if discount is None else discount
         self.risk, self.stepsize, self.tensorboard_log = risk, stepsize, tensorboard_log
         self.seed = None if seed is None else whole_number("seed", seed, 0)
+        self._terms = stage_terms(risk, self.horizon)
         self._settings = Settings(
+            levels=tuple(range(self._terms.levels.shape[1])),
             stepsize=as_numbers(stepsize),
+            lags=lags(self.horizon),
             discount=number_in("discount", discount, "[0, 1]"),
             exploration=number_in("exploration", exploration, "(0, 1]"),
             quantile_bounds=_interval("quantile_bounds", quantile_bounds),
             q_bounds=_interval("q_bounds", q_bounds),
         )
-        self._terms = stage_terms(risk, self.horizon)
         shape = (self.horizon, self._spaces.n_states, self._spaces.n_actions)
         self._tables = new_tables(shape, self._terms.levels.shape[1])
         self._feasible = model.feasible if model and model.shape == shape else np.ones(shape[2], bool)
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._watch = _cell(watch, shape) if watch is not None else None
-        self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
+        *rngs, self._predict_rng = np.random.default_rng(self.seed).spawn(4)
+        self._rngs = tuple(rngs)
         self._log_name: str | None = None
         self._kept: saving.Kept | None = None
 
@@ -247,9 +250,9 @@ class QBRMAgent:
 
     def _advance(self, n_steps: int) -> None:
         if isinstance(self._path, CompiledPath):
-            self._path.advance(n_steps, self._mixture, self._rng)
+            self._path.advance(n_steps, self._mixture, self._rngs)
         else:
-            self._path.advance(n_steps, self._rng)
+            self._path.advance(n_steps, self._rngs[0])
 
     def _forget_env_position(self) -> None:
         """The user has had control, and may have stepped the env."""

@@ -15,7 +15,7 @@ from risk_rl.agents.black_box import BlackBoxPath, Episode
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stepsizes import STEPSIZES
 from risk_rl.envs import ModelEnv
-from risk_rl.envs.mixture import Mixture
+from risk_rl.envs.mixture import Mixture, floors_for, is_paper
 from risk_rl.files import PathLike, atomic_write
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk
@@ -47,7 +47,7 @@ def settings_of(agent: "QBRMAgent") -> dict[str, Any]:
         "quantile_bounds": [str(x) for x in settings.quantile_bounds],  # JSON has no inf.
         "q_bounds": [str(x) for x in settings.q_bounds],
         "watch": agent._watch,
-        "sampler": mixture and ("paper" if mixture.is_paper else "default"),
+        "sampler": mixture and ("paper" if is_paper(mixture) else "default"),
     }
 
 
@@ -59,11 +59,11 @@ def save(agent: "QBRMAgent", path: PathLike) -> None:
         "written_by": risk_rl.__version__,
         "settings": settings_of(agent),
         "spaces": asdict(agent._spaces),
-        "rng": agent._rng.bit_generator.state,
+        "rngs": [rng.bit_generator.state for rng in agent._rngs],
         "log_name": agent._log_name,
         "env": env.facts,
     }
-    arrays = {**agent._tables._asdict(), "feasible": agent._feasible, **env.arrays}
+    arrays = {**_saved_tables(agent), "feasible": agent._feasible, **env.arrays}
     if agent._mixture:
         arrays |= {f"sampler_{name}": getattr(agent._mixture, name) for name in Mixture._fields[1:]}
     with atomic_write(path) as file:
@@ -94,11 +94,17 @@ def load(
             raise ValueError("one of the two has a wrapper that may change it; load it without env")
     with _blamed_on(path, "is damaged"):
         _fill(agent, arrays, sampler)
-        agent._rng.bit_generator.state, agent._log_name = metadata["rng"], metadata["log_name"]
-        agent._kept = kept
+        for rng, state in zip(agent._rngs, metadata["rngs"], strict=True):
+            rng.bit_generator.state = state
+        agent._kept, agent._log_name = kept, metadata["log_name"]
         if isinstance(agent._path, BlackBoxPath) and kept.facts:
             _resume_black_box(agent._path, kept)
     return agent
+
+
+def _saved_tables(agent: "QBRMAgent") -> dict[str, np.ndarray]:
+    """All but `rival`, which only saves time."""
+    return {name: table for name, table in agent._tables._asdict().items() if name != "rival"}
 
 
 def _describe_env(agent: "QBRMAgent") -> Kept:
@@ -129,7 +135,7 @@ def _match(env: Any, spaces: Spaces, kept: Kept) -> None:
 def _fill(agent: "QBRMAgent", arrays: dict[str, np.ndarray], sampler: str | None) -> None:
     """Kernels check no index, so all that they will index with is checked here."""
     tables = agent._tables
-    for name, table in tables._asdict().items():
+    for name, table in _saved_tables(agent).items():
         table[...] = _array(arrays, name, table.shape, table.dtype)
     horizon, n_states, n_actions = shape = tables.q.shape
     if agent.env is None:
@@ -143,17 +149,17 @@ def _fill(agent: "QBRMAgent", arrays: dict[str, np.ndarray], sampler: str | None
     if tables.visits[~allowed].any():
         raise ValueError("it has tried actions that are not feasible here")
     if sampler:
-        _, n_normals, width = arrays["sampler_means"].shape
+        _, n_normals, _, width = arrays["sampler_normals"].shape
         if agent.env and isinstance(agent.env.unwrapped, ModelEnv):
             width = agent.env.unwrapped.model._noise_size
-        normals = (horizon, n_normals, width)
-        sizes = [normals, normals, normals[:2], (width,), (horizon, 2, width), (horizon,)]
-        sizes += [(*shape, 1 + n_normals), (*shape, 2)]
-        parts = (
-            _array(arrays, f"sampler_{name}", size, bool if name == "is_whole" else float)
-            for name, size in zip(Mixture._fields[1:], sizes, strict=True)
+        sizes = [(horizon, n_normals, 3, width), (horizon, n_normals), (horizon, 2, width)]
+        sizes += [(horizon,), (*shape, 1 + n_normals), (*shape, 2)]
+        named = zip(Mixture._fields[2:], sizes, strict=True)
+        agent._mixture = Mixture(
+            floors_for(sampler == "paper", 1 + n_normals),
+            tuple(_array(arrays, "sampler_is_whole", (width,), bool).tolist()),
+            *(_array(arrays, f"sampler_{name}", size, float) for name, size in named),
         )
-        agent._mixture = Mixture(sampler == "paper", *parts)
 
 
 def _resume_black_box(path: BlackBoxPath, kept: Kept) -> None:

@@ -6,6 +6,8 @@ Below, n is the iteration and k the number of visits to the cell, this one inclu
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from risk_rl.checks import number_in
 from risk_rl.compiling import inline
 
@@ -63,15 +65,23 @@ def as_numbers(rule: Stepsize) -> tuple[int, float, float, float]:
     return rule.kind, quantile, q, power
 
 
+def lags(horizon: int) -> np.ndarray:
+    """(horizon, 2): what the adaptive rule adds to c for good, and what it adds early on.
+
+    Each later stage delays a change in this one's target. So far from the horizon a cell must forget
+    faster, and most of all at first, while all the values are still on their way.
+    """
+    stages_left = np.arange(horizon)[::-1]
+    return np.column_stack([stages_left**2 / (4 * stages_left + 200), 15 * stages_left])
+
+
 @inline
-def stepsizes(rule: Any, n: int, k: int, stages_left: int) -> tuple[float, float]:
+def stepsizes(rule: Any, n: int, k: int, lag: np.ndarray) -> tuple[float, float]:
     """(gamma, eta). The adaptive gamma has yet to be multiplied by the cell's mean distance."""
     kind, quantile, q, power = rule
     if kind == ADAPTIVE:
-        # Each later stage adds its lag to this one's target. So far from the horizon a cell must
-        # forget faster, and most of all early on, while all the values are still on their way.
-        lag = stages_left**2 / (4 * stages_left + 200)
-        c = 1.5 + lag + 15 * stages_left / (30 + k)
-        return (2 + lag) / k, c / (k + c - 1)
+        # eta = c / (k - 1 + c) with c = 1.5 + lag[0] + lag[1] / (k + 30), in one division.
+        top = (1.5 + lag[0]) * (k + 30) + lag[1]
+        return (2 + lag[0]) * (1 / (k + 1)), top / ((k - 1.0) * (k + 30) + top)
     decay = 1 / n if kind == HARMONIC else k**-power
     return quantile * decay, min(q * decay, 1.0)

@@ -1,12 +1,18 @@
 """The few operations that numba lacks, written for LLVM. No other module goes this low."""
 
+import math
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+# What `array.ctypes` converts to: bare pointers, with no reference to count.
+FLOATS, INTS = types.CPointer(types.float64), types.CPointer(types.intp)
 
 
 def caller(signature: Any) -> Any:
@@ -79,6 +85,79 @@ def unpack(typing_context: Any, address: Any, kind: Any) -> Any:
         return _unowned(context, builder, kind, builder.load(pointer, align=8))
 
     return kind(types.intp, types.TypeRef(kind)), generate
+
+
+@intrinsic
+def on_stack(typing_context: Any, value: Any) -> Any:
+    """The address of a copy of `value`, for `unpack`, that lasts until the calling function ends."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
+
+    return types.intp(value), generate
+
+
+@intrinsic(prefer_literal=True)
+def read_tuple(typing_context: Any, pointer: Any, start: Any, stride: Any, length: Any) -> Any:
+    """`length` floats from `pointer[start]` on, `stride` apart. numba's own way stalls the CPU."""
+    kind = types.UniTuple(types.float64, length.literal_value)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data, first, step, _ = values
+        places = (builder.add(first, builder.mul(step, step.type(i))) for i in range(len(kind)))
+        return context.make_tuple(builder, kind, [builder.load(builder.gep(data, [i])) for i in places])
+
+    return kind(FLOATS, types.intp, types.intp, length), generate
+
+
+@intrinsic
+def row_at(typing_context: Any, table: Any, index: Any, length: Any) -> Any:
+    """`table.reshape(-1, length)[index]`, borrowed and unchecked. A constant length stays one."""
+    kind = table.copy(ndim=1)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        whole, row = context.make_helper(builder, table, values[0]), context.make_helper(builder, kind)
+        size = context.get_constant(types.intp, context.get_abi_sizeof(whole.data.type.pointee))
+        data = builder.gep(whole.data, [builder.mul(values[1], values[2])])
+        populate_array(row, data, [values[2]], [size], size, meminfo=None)
+        return row._getvalue()
+
+    return kind(table, types.intp, types.intp), generate
+
+
+@intrinsic
+def bells(typing_context: Any, squares: Any, like: Any) -> Any:
+    """Replace x by exp(-x / 2) in `squares[1:len(like)]`, all at once in one vector register.
+
+    It takes a Taylor series of exp(-x / 2048) to the power 1024: good to 12 digits for x < 100.
+    """
+    vector = ir.VectorType(ir.DoubleType(), len(like) - 1)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        data = context.make_helper(builder, squares, values[0]).data
+        pointer = builder.bitcast(builder.gep(data, [cgutils.intp_t(1)]), vector.as_pointer())
+        x, most = builder.load(pointer, align=8), vector([1200.0] * vector.count)
+        x, y = builder.select(builder.fcmp_ordered("<", x, most), x, most), vector(None)
+        for power in reversed(range(7)):
+            term = vector([(-1 / 2048) ** power / math.factorial(power)] * vector.count)
+            y = builder.fadd(builder.fmul(y, x, flags=["contract"]), term, flags=["contract"])
+        for _ in range(10):
+            y = builder.fmul(y, y)
+        builder.store(y, pointer, align=8)
+
+    return types.void(squares, like), generate
+
+
+@intrinsic
+def select(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """A choice without a branch, for conditions that the CPU cannot predict."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        choice = builder.select(*values)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return if_true(types.boolean, if_true, if_true), generate
 
 
 def room_for(kind: Any) -> np.ndarray:

@@ -8,11 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import require_memory
-from risk_rl.compiling import jit
-from risk_rl.compiling.native import borrow
-from risk_rl.envs.mixture import Mixture, draw_from_mixture, new_scratch
+from risk_rl.envs.mixture import Mixture, floors_for, new_draws, propose
 from risk_rl.model import Model
-from risk_rl.model.calls import Handle, visit
 
 _TAIL = 0.03  # The share of the pilot sample that one derived normal is fitted to.
 _WIDENING = 1.8  # So that it also reaches rarer noise, and back towards the centre.
@@ -36,7 +33,7 @@ class Basis:
     def _for_stages(self, horizon: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Means and deviations, each (horizon, components, width)."""
         means, deviations = np.array(self.means, float), np.array(self.deviations, float)
-        if means.ndim not in (2, 3) or means.shape[-1] != width or not np.isfinite(means).all():
+        if means.ndim not in (2, 3) or means.shape[-1] != width or not means.size or not np.isfinite(means).all():
             raise ValueError(
                 f"the basis' means must be finite, of shape (components, {width}), got {means}"
             )
@@ -64,11 +61,10 @@ def build_mixture(model: Model, basis: Basis | None, is_paper: bool) -> Mixture:
     require_memory(8.0 * math.prod(model.shape) * (n_components + 2), "the sampler's weights")
     box = np.array(boxes if basis.box is None else basis.box, float)
     mixture = Mixture(
-        is_paper=is_paper,
-        means=means,
-        deviations=deviations,
+        floors=floors_for(is_paper, n_components),
+        is_whole=tuple(np.all(wholes, axis=0).tolist()),
+        normals=np.stack([means, deviations, 1 / deviations], axis=2),
         peaks=1 / np.prod(math.sqrt(2 * math.pi) * deviations, axis=-1),
-        is_whole=np.all(wholes, axis=0),
         boxes=np.broadcast_to(box, (horizon, 2, model._noise_size)).copy(),
         box_steps=np.zeros(horizon),
         coefficients=np.full((*model.shape, n_components), 1 / n_components),
@@ -98,29 +94,16 @@ def _tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[Any, Any]:
 
 def _calibrate(model: Model, mixture: Mixture, t: int, rng: np.random.Generator, n: int) -> None:
     """Check that `density` describes `sample`, and scale step 7 to the basis' Gram matrix."""
-    phi, mixed, noise = (np.empty((n, *size)) for size in ([len(mixture.peaks[t]) + 1], [], [model._noise_size]))
+    draws = new_draws(n, model._noise_size, len(mixture.floors))
     with model._compiled("sample", "density") as handle:
-        _draw_rows(handle, mixture, t, rng, new_scratch(mixture), noise, phi, mixed)
-    ratios = phi[:, 0] / mixed
-    if abs(ratios.mean() - 1) > 6 * ratios.std() / math.sqrt(n) + 1e-3:
+        propose(handle, mixture, t, 0, np.zeros(n, np.int64), rng, draws)
+    ratios, noise = draws.ratios, draws.points
+    if not abs(ratios.mean() - 1) <= 6 * ratios.std() / math.sqrt(n) + 1e-3:
         raise ValueError(
             f"at t={t}: likelihood ratios average {ratios.mean():.3f}, not 1, so density does not "
             "describe sample. It must integrate to 1 and be 0 where noise cannot occur, and each "
             "coordinate of the noise must be continuous or take whole values only"
         )
     inside = ((noise >= mixture.boxes[t, 0]) & (noise <= mixture.boxes[t, 1])).all(axis=1)
-    gram = (phi.T * (inside / mixed)) @ phi / n
+    gram = (draws.phi.T * (inside / draws.mixed)) @ draws.phi / n
     mixture.box_steps[t] = 1 / max(np.linalg.eigvalsh(gram)[-1], 1e-300)
-
-
-@jit
-def _draw_rows(
-    model: Handle, mixture: Mixture, t: int, rng: Any, scratch: Any, noise: Any, phi: Any, mixed: Any
-) -> None:
-    model, mixture, rng, scratch, noise = borrow((model, mixture, rng, scratch, noise))
-    visit(model, t, -1, -1)
-    for i in range(len(noise)):
-        theta = mixture.coefficients[t, 0, 0]
-        mixed[i] = draw_from_mixture(model, mixture, t, theta, rng, noise[i], scratch)
-        for k in range(len(theta)):
-            phi[i, k] = scratch[0, k]

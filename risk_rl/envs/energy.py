@@ -48,9 +48,10 @@ def density(t: int, noise: Any, p: Parameters) -> float:
     price, shock = noise
     if price <= 0:
         return 0.0
-    z, y = (math.log(price) - p.log_means[t]) / p.log_deviations[t], shock / p.shock_deviation
-    scale = 2 * math.pi * price * p.log_deviations[t] * p.shock_deviation
-    return math.exp(-0.5 * (z * z + y * y)) / scale
+    log_price = math.log(price)
+    z, y = (log_price - p.log_means[t]) / p.log_deviations[t], shock / p.shock_deviation
+    scale = 1 / (2 * math.pi * p.log_deviations[t] * p.shock_deviation)
+    return scale * math.exp(-0.5 * (z * z + y * y) - log_price)
 
 
 class EnergyBiddingEnv(ModelEnv):

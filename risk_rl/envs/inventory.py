@@ -1,6 +1,6 @@
 """Stocking a product whose demand now and then surges.
 
-The state is the stock, the action is the number ordered, and the noise is the demand. A
+The state is the stock, the action is the number of cases ordered, and the noise is the demand. A
 risk-averse policy holds more stock, and pays for the shelf space.
 """
 
@@ -16,6 +16,7 @@ from risk_rl.model import Model
 
 class Parameters(NamedTuple):
     capacity: int
+    case_size: int
     surge_probability: float
     mean_demand: float
     surge_demand: float
@@ -30,7 +31,8 @@ def sample(t: int, rng: np.random.Generator, p: Parameters) -> tuple[float]:
     return (float(rng.poisson(mean)),)
 
 
-def transition(t: int, stock: int, order: int, noise: Any, p: Parameters) -> tuple[int, float]:
+def transition(t: int, stock: int, cases: int, noise: Any, p: Parameters) -> tuple[int, float]:
+    order = cases * p.case_size
     demand, shelved = int(noise[0]), min(stock + order, p.capacity)
     sold = min(demand, shelved)
     costs = p.order_cost * order + p.holding_cost * shelved + p.shortage_cost * (demand - sold)
@@ -55,9 +57,9 @@ class InventoryEnv(ModelEnv):
     def __init__(
         self,
         *,
-        horizon: int = 10,
+        horizon: int = 8,
         capacity: int = 20,
-        max_order: int = 12,
+        case_size: int = 4,
         surge_probability: float = 0.03,
         mean_demand: float = 3.0,
         surge_demand: float = 14.0,
@@ -69,6 +71,7 @@ class InventoryEnv(ModelEnv):
     ) -> None:
         parameters = Parameters(
             whole_number("capacity", capacity),
+            whole_number("case_size", case_size, 1, capacity),
             number_in("surge_probability", surge_probability, "[0, 1]"),
             number_in("mean_demand", mean_demand, "(0, inf)"),
             number_in("surge_demand", surge_demand, "(0, inf)"),
@@ -80,7 +83,7 @@ class InventoryEnv(ModelEnv):
         model = Model(
             horizon=horizon,
             n_states=capacity + 1,
-            n_actions=whole_number("max_order", max_order) + 1,
+            n_actions=capacity // case_size + 1,
             sample=sample,
             transition=transition,
             density=density,

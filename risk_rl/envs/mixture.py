@@ -1,15 +1,15 @@
 """The arithmetic of risk-directed sampling, shared by the wrapper and the compiled learner.
 
 Each cell (t, state, action) has a coefficient for the true density p, which is component 0, and one
-for each normal of the basis. `phi` below holds the components' densities at the latest draw.
+for each normal of the basis. A cell is named by its flat index.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_rl.compiling import inline
+from risk_rl.compiling.native import bells, row_at
 from risk_rl.model.calls import Handle, density, draw
 
 FLOOR = 0.1  # The default method's least share for p, which keeps the ratio at or below 10.
@@ -17,102 +17,135 @@ _PRIOR_DRAWS = 40  # How many draws its first, even weights count for.
 
 
 class Mixture(NamedTuple):
-    is_paper: bool
-    means: np.ndarray  # (horizon, normals, noise size)
-    deviations: np.ndarray
+    """The first two are tuples, because the compiler then knows their lengths and unrolls loops."""
+
+    floors: tuple[float, ...]  # Each component's least share; all 0 in the paper's method.
+    is_whole: tuple[bool, ...]  # Whether a coordinate of the noise takes whole values only.
+    normals: np.ndarray  # (horizon, normals, 3, noise size): mean, deviation and 1 / deviation.
     peaks: np.ndarray  # (horizon, normals): each normal's density at its mean.
-    is_whole: np.ndarray  # (noise size,): whether a coordinate takes whole values only.
     boxes: np.ndarray  # (horizon, 2, noise size), for step 7.
     box_steps: np.ndarray  # (horizon,): the uniform density over the Gram matrix's top eigenvalue.
     coefficients: np.ndarray  # (horizon, states, actions, 1 + normals)
     history: np.ndarray  # (horizon, states, actions, 2): the number of updates, their mean size.
 
 
+class Draws(NamedTuple):
+    """A batch of draws from the mixture, one in each row."""
+
+    noise: np.ndarray
+    points: np.ndarray  # The noise, with whole-valued coordinates spread out; see `propose`.
+    shares: np.ndarray  # The chance that each component had.
+    phi: np.ndarray  # Each component's density.
+    mixed: np.ndarray  # The mixture's density.
+    ratios: np.ndarray  # The likelihood ratio, p over the mixture's density.
+
+
+def new_draws(n: int, width: int, n_components: int) -> Draws:
+    shapes = [(n, width)] * 2 + [(n, n_components)] * 2 + [(n,)] * 2
+    return Draws(*map(np.ones, shapes))
+
+
 @inline
-def shares_of(mixture: Mixture, theta: np.ndarray, shares: np.ndarray) -> None:
+def is_paper(mixture: Mixture) -> bool:
+    return mixture.floors[0] == 0
+
+
+@inline
+def shares_of(mixture: Mixture, cell: int, shares: np.ndarray) -> None:
     """Fill `shares` with the chance of drawing from each component."""
-    floor, total = 0.0 if mixture.is_paper else FLOOR, 0.0
+    theta, total = row_at(mixture.coefficients, cell, len(mixture.floors)), 0.0
     for k in range(len(theta)):
         total += theta[k]
-    scale = (1 - floor) / total
+    scale = (1 - mixture.floors[0]) / total
     for k in range(len(theta)):
-        shares[k] = theta[k] * scale if total > 0 else 1 / len(theta)
-    shares[0] += floor
+        shares[k] = mixture.floors[k] + theta[k] * scale if total > 0 else 1 / len(theta)
 
 
 @inline
-def draw_from_mixture(
-    model: Handle, mixture: Mixture, t: int, theta: Any, rng: Any, noise: Any, scratch: Any
-) -> float:
-    """Fill `noise`, and return the mixture's density there. `scratch` is rows (phi, shares, point).
+def propose(
+    model: Handle, mixture: Mixture, start: int, t_step: int, cells: Any, rng: Any, draws: Draws
+) -> None:
+    """Fill a row of `draws` for each of `cells`; row i is of stage start + i * t_step.
 
     A whole-valued coordinate is spread evenly over its unit interval, which turns the probability
     of that value into a density that normals can be compared with.
     """
-    phi, shares, point = scratch[0], scratch[1], scratch[2]
-    shares_of(mixture, theta, shares)
-    remaining, chosen = rng.random(), 0
-    for k in range(len(theta) - 1):
-        remaining -= shares[k]
-        chosen += remaining >= 0
-    if chosen == 0:
-        draw(model, t, rng, noise)
-        for j in range(len(noise)):
-            point[j] = noise[j] + rng.random() - 0.5 if mixture.is_whole[j] else noise[j]
-    else:
-        for j in range(len(noise)):
-            mean, deviation = mixture.means[t, chosen - 1, j], mixture.deviations[t, chosen - 1, j]
-            point[j] = mean + deviation * rng.standard_normal()
-            noise[j] = np.rint(point[j]) if mixture.is_whole[j] else point[j]
-    phi[0] = density(model, t, noise)
-    mixed = shares[0] * phi[0]
-    for k in range(1, len(theta)):
-        distance = 0.0
-        for j in range(len(noise)):
-            distance += ((point[j] - mixture.means[t, k - 1, j]) / mixture.deviations[t, k - 1, j]) ** 2
-        phi[k] = mixture.peaks[t, k - 1] * math.exp(-0.5 * distance)
-        mixed += shares[k] * phi[k]
-    if not mixed > 0:
-        raise ValueError("density is 0 at a noise that sample returned; the two must agree")
-    return mixed
+    size, width, rows = len(mixture.floors), len(mixture.is_whole), range(np.uintp(len(cells)))
+    for i in rows:
+        shares_of(mixture, cells[i], row_at(draws.shares, i, size))
+
+    for i in rows:
+        t, shares = start + np.intp(i) * t_step, row_at(draws.shares, i, size)
+        noise, point = row_at(draws.noise, i, width), row_at(draws.points, i, width)
+        remaining, chosen = rng.random(), -1
+        for k in range(size - 1):
+            remaining -= shares[k]
+            chosen += remaining >= 0
+        if chosen < 0:
+            draw(model, t, 0, 1, rng, noise)
+            for j in range(width):
+                point[j] = noise[j] + rng.random() - 0.5 if mixture.is_whole[j] else noise[j]
+        else:
+            normal = row_at(mixture.normals, t * (size - 1) + chosen, 3 * width)
+            for j in range(width):
+                point[j] = normal[j] + normal[width + j] * rng.standard_normal()
+                noise[j] = np.rint(point[j]) if mixture.is_whole[j] else point[j]
+
+    for i in rows:
+        t = start + np.intp(i) * t_step
+        phi, point = row_at(draws.phi, i, size), row_at(draws.points, i, width)
+        for k in range(size - 1):
+            normal, distance = row_at(mixture.normals, t * (size - 1) + k, 3 * width), 0.0
+            for j in range(width):
+                distance += ((point[j] - normal[j]) * normal[2 * width + j]) ** 2
+            phi[k + 1] = distance
+    for i in rows:
+        bells(row_at(draws.phi, i, size), mixture.floors)
+    density(model, start, t_step, len(cells), draws.noise, draws.ratios)
+
+    for i in rows:
+        phi, shares = row_at(draws.phi, i, size), row_at(draws.shares, i, size)
+        peaks = row_at(mixture.peaks, start + np.intp(i) * t_step, size - 1)
+        phi[0] = draws.ratios[i]
+        mixed = shares[0] * phi[0]
+        for k in range(1, size):
+            phi[k] *= peaks[k - 1]
+            mixed += shares[k] * phi[k]
+        draws.mixed[i], draws.ratios[i] = mixed, phi[0] / mixed
 
 
 @inline
-def adapt(
-    mixture: Mixture, t: int, theta: Any, history: Any, size: float, mixed: float, scratch: Any
-) -> None:
-    """Move `theta` so that the mixture approaches size(noise) * p(noise), given the latest draw."""
-    phi, shares, point = scratch[0], scratch[1], scratch[2]
-    history[0] += 1
-    count, weighted = history[0], size * phi[0] / mixed
-    if mixture.is_paper:  # Step 7: projected stochastic gradient descent on the squared error.
-        if count == 1:
-            theta[:] = size / len(theta)
+def adapt(mixture: Mixture, t: int, cell: int, draws: Draws, i: int, weight: float) -> None:
+    """Move a cell's mixture towards weight(noise) * p(noise), given its draw in row i."""
+    size, mixed = len(mixture.floors), draws.mixed[i]
+    theta, history = row_at(mixture.coefficients, cell, size), row_at(mixture.history, cell, 2)
+    phi, shares = row_at(draws.phi, i, size), row_at(draws.shares, i, size)
+    count = history[0] = history[0] + 1
+    if is_paper(mixture):  # Step 7: projected stochastic gradient descent on the squared error.
         fitted, inside = 0.0, True
-        for k in range(len(theta)):
+        for k in range(size):
+            theta[k] = weight / size if count == 1 else theta[k]
             fitted += theta[k] * phi[k]
-        for j in range(mixture.boxes.shape[2]):
-            inside &= mixture.boxes[t, 0, j] <= point[j] <= mixture.boxes[t, 1, j]
+        for j in range(len(mixture.is_whole)):
+            inside &= mixture.boxes[t, 0, j] <= draws.points[i, j] <= mixture.boxes[t, 1, j]
         beta = inside * mixture.box_steps[t] * (count + 100) ** -0.6
-        for k in range(len(theta)):
-            theta[k] = max(theta[k] - beta * (fitted - size * phi[0]) * phi[k] / mixed, 0.0)
-    else:  # Online EM. Dividing by the mean size frees its step from the scale of the rewards.
-        history[1] += (weighted - history[1]) * 2 / (count + 1)
-        if weighted > 0:
-            beta = 2 * weighted / ((count + _PRIOR_DRAWS) * history[1] * mixed)
-            adaptive = mixed - FLOOR * phi[0]
-            for k in range(len(theta)):
-                # Never quite 0, so that a component can come back when the values change.
-                share = (shares[k] - FLOOR * (k == 0)) * (1 / (1 - FLOOR))
-                theta[k] = max(share * (1 + beta * ((1 - FLOOR) * phi[k] - adaptive)), 1e-4)
+        for k in range(size):
+            theta[k] = max(theta[k] - beta * (fitted - weight * phi[0]) * phi[k] / mixed, 0.0)
+    else:  # Online EM. Dividing by the mean weight frees its step from the scale of the rewards.
+        weight *= draws.ratios[i]
+        history[1] += (weight - history[1]) * 2 / (count + 1)
+        beta = 2 * weight / ((count + _PRIOR_DRAWS) * history[1] * mixed) if weight else 0.0
+        for k in range(size):
+            growth = 1 + beta * ((1 - FLOOR) * phi[k] - (mixed - FLOOR * phi[0]))
+            # Never quite 0, so that a component can come back when the values change.
+            theta[k] = max((shares[k] - mixture.floors[k]) * growth, 1e-4)
 
 
+def floors_for(is_paper: bool, n_components: int) -> tuple[float, ...]:
+    return (0.0 if is_paper else FLOOR, *[0.0] * (n_components - 1))
 
-def new_scratch(mixture: Mixture) -> np.ndarray:
-    return np.zeros((3, max(mixture.coefficients.shape[-1], len(mixture.is_whole))))
 
-
-def shares_at(mixture: Mixture, cell: tuple[int, int, int]) -> np.ndarray:
-    shares = np.empty(mixture.coefficients.shape[-1])
-    shares_of(mixture, mixture.coefficients[cell], shares)
+def shares_at(mixture: Mixture, cell: tuple[int, ...]) -> np.ndarray:
+    shares = np.empty(len(mixture.floors))
+    shares_of(mixture, np.ravel_multi_index(cell, mixture.history.shape[:3]), shares)
     return shares

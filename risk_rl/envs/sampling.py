@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from risk_rl.envs.basis import Basis, build_mixture
-from risk_rl.envs.mixture import adapt, draw_from_mixture, new_scratch, shares_at
+from risk_rl.envs.mixture import Draws, adapt, new_draws, propose, shares_at
 from risk_rl.envs.model_env import ModelEnv
 
 
@@ -45,7 +45,7 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
         self._base = base
         self._start = build_mixture(base.model, basis, method == "paper")
         self._mixture = self._start  # An agent puts the mixture that it learns here.
-        self._latest: tuple[tuple[int, int, int], float, np.ndarray] | None = None
+        self._latest: tuple[int, Any, Draws] | None = None
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._base._noise_source is not None:
@@ -63,17 +63,14 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
 
     def _draw(self, t: int, state: int, action: int) -> tuple[float, ...]:
         model, mixture, rng = self._base.model, self._mixture, self._base.np_random
-        noise, scratch = np.empty(model._noise_size), new_scratch(mixture)
-        theta = mixture.coefficients[t, state, action]
+        cell, draws = np.ravel_multi_index((t, state, action), model.shape), new_draws(1, model._noise_size, len(mixture.floors))
         with model._compiled("sample", "density") as handle:
-            handle.at[:] = t, state, action
-            mixed = draw_from_mixture(handle, mixture, t, theta, rng, noise, scratch)
-        self._latest = (t, state, action), mixed, scratch
-        self._ratio *= float(scratch[0, 0] / mixed)
+            propose(handle, mixture, t, 0, np.array([cell]), rng, draws)
+        self._latest = t, cell, draws
+        self._ratio *= float(draws.ratios[0])
         # Noise that cannot occur weighs nothing, but the episode needs a real step to go on from.
-        return tuple(noise.tolist()) if scratch[0, 0] > 0 else model._draw(t, rng)
+        return tuple(draws.noise[0].tolist()) if draws.ratios[0] > 0 else model._draw(t, rng)
 
-    def _learn(self, draw: tuple[tuple[int, int, int], float, np.ndarray], size: float) -> None:
+    def _learn(self, draw: tuple[int, int, Draws], size: float) -> None:
         """Adapt to an earlier `_latest`, whose target turned out to be `size` from the baseline."""
-        (cell, mixed, scratch), mixture = draw, self._mixture
-        adapt(mixture, cell[0], mixture.coefficients[cell], mixture.history[cell], size, mixed, scratch)
+        adapt(self._mixture, *draw, 0, size)

@@ -10,10 +10,9 @@ from gymnasium.vector.utils import batch_space
 
 from risk_rl.checks import whole_number
 from risk_rl.compiling import jit
-from risk_rl.compiling.native import borrow
 from risk_rl.envs.model_env import ModelEnv, check_actions
 from risk_rl.model import Model
-from risk_rl.model.calls import Handle, draw, step, visit
+from risk_rl.model.calls import Handle, draw, step
 
 
 class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
@@ -71,24 +70,19 @@ def advance(
     model: Model, t: int, states: np.ndarray, actions: Any, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Next states and rewards of many episodes. The noise does not depend on states or actions."""
-    actions = check_actions(model, t, states, actions).astype(np.int64)
-    next_states, rewards = np.empty_like(states), np.empty(len(states))
-    with model._compiled("sample", "transition") as handle:
-        _advance(handle, t, states, actions, rng, np.empty(model._noise_size), next_states, rewards)
+    n, actions = len(states), check_actions(model, t, states, actions).astype(np.int64)
+    next_states, rewards = np.zeros(n, np.int64), np.empty(n)
+    with model._compiled("sample", "step") as handle:
+        _advance(handle, t, rng, (states, actions, np.empty((n, model._noise_size)), next_states, rewards))
     if t + 1 == model.horizon:
         rewards += model.discount * model.terminal_reward[next_states]
     return next_states, rewards
 
 
 @jit
-def _advance(
-    model: Handle, t: int, states: Any, actions: Any, rng: Any, noise: Any, after: Any, rewards: Any
-) -> None:
-    model, rng, noise = borrow((model, rng, noise))
-    for i in range(len(states)):
-        visit(model, t, states[i], actions[i])
-        draw(model, t, rng, noise)
-        after[i], rewards[i] = step(model, t, states[i], actions[i], noise)
+def _advance(model: Handle, t: int, rng: np.random.Generator, rows: tuple[Any, ...]) -> None:
+    draw(model, t, 0, len(rows[0]), rng, rows[2])
+    step(model, t, 0, len(rows[0]), rows, rows[0][:0])
 
 
 def register_model(env_id: str, model: Model) -> None:

@@ -11,12 +11,11 @@ All measures share one form, so no kernel knows which one it has:
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float64, intp
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from numba import float64
 
 from risk_rl.compiling import inline, jit
 from risk_rl.compiling.functions import Adapter
-from risk_rl.compiling.native import borrow, caller
+from risk_rl.compiling.native import FLOATS, borrow, caller, read_tuple
 
 # Placeholders; see `Adapter`.
 FUNCTION: Any = None
@@ -29,6 +28,7 @@ LEVEL = np.dtype(
         ("shortfall_weight", "f8"),
         ("phi_weight", "f8"),
         ("phi", "i8"),  # The address of a user's Phi, which reads the quantiles from this level on.
+        ("inverse_tail", "f8"),
     ]
 )
 
@@ -40,22 +40,22 @@ class Terms(NamedTuple):
     levels: np.ndarray  # (stages, levels) of LEVEL
 
 
-def _user_phi(x: float, quantiles: np.ndarray) -> float:
-    return FUNCTION(x, to_fixed_tuple(quantiles, WIDTH))
+def _user_phi(x: float, quantiles: Any) -> float:
+    return FUNCTION(x, read_tuple(quantiles, 0, 1, WIDTH))
 
 
-PHI = Adapter(_user_phi, float64(float64, float64[::1]))
+PHI = Adapter(_user_phi, float64(float64, FLOATS))
 _call_phi = caller(PHI.signature)
 
 
 @inline
-def phi(terms: Terms, t: int, x: float, quantiles: np.ndarray) -> float:
-    total = terms.mean_weight[t] * x
+def phi(mean_weight: float, levels: np.ndarray, x: float, quantiles: np.ndarray) -> float:
+    total = mean_weight * x
     for i in range(len(quantiles)):
-        level, u = terms.levels[t, i], quantiles[i]
+        level, u = levels[i], quantiles[i]
         total += level.quantile_weight * u - level.shortfall_weight * max(u - x, 0.0)
         if level.phi:
-            total += level.phi_weight * _call_phi(level.phi, (x, quantiles[i:]))
+            total += level.phi_weight * _call_phi(level.phi, (x, quantiles[i:].ctypes))
             if not np.isfinite(total):
                 raise ValueError("the risk measure's phi must return a finite number")
     return total
@@ -74,7 +74,7 @@ def measure(terms: Terms, t: int, values: np.ndarray, weights: Any, scratch: np.
     if not is_linear:
         total = 0.0
         for j in range(len(values)):
-            total += _weight(weights, j) * phi(terms, t, values[j], quantiles)
+            total += _weight(weights, j) * phi(terms.mean_weight[t], terms.levels[t], values[j], quantiles)
         return total / mass
     # The same expectation, term by term, in loops that vectorize.
     total = terms.mean_weight[t] * _sum(values, weights) / mass

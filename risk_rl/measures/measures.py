@@ -195,7 +195,8 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     levels = np.zeros((len(stages), max(len(rows) for _, rows in expanded)), LEVEL)
     levels["tail"] = 0.5  # A stage with fewer levels is padded with medians of weight 0.
     for t, (_, rows) in enumerate(expanded):
-        levels[t, : len(rows)] = rows
+        levels[t, : len(rows)] = [(*row, 0) for row in rows]
+    levels["inverse_tail"] = 1 / levels["tail"]
     copies = horizon // len(stages)
     return Terms(np.repeat([mean for mean, _ in expanded], copies), np.repeat(levels, copies, 0))
 

@@ -1,30 +1,34 @@
-"""How a kernel calls a model: `draw`, `step`, `step_many` and `density` on a `Handle`."""
+"""How a kernel calls a model: `draw`, `density` and three ways to `step`, all on a `Handle`.
+
+Most take a batch, because an adapter's loop is compiled with the user's function inside it. Row i
+of a batch belongs to stage t + i * t_step.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float64, int32, intp, literal_unroll, types
-from numba.cpython.unsafe.tuple import tuple_setitem
+from numba import carray, float64, int32, intp, literal_unroll, typeof, types
 from numba.extending import overload
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from risk_rl.compiling import inline
 from risk_rl.compiling.functions import Adapter
-from risk_rl.compiling.native import borrow, caller, unpack
+from risk_rl.compiling.native import FLOATS, INTS, caller, on_stack, read_tuple, select, unpack
 
 # Placeholders; see `Adapter`.
 FUNCTION: Any = None
 EXTRA: Any = None
 WIDTH: Any = None
+SKIP, FOLLOW = -1, -2
+_RNG = typeof(np.random.default_rng(0))
 
 
 class Handle(NamedTuple):
-    """A model as kernels see it. Each pair is the addresses of a function and its parameters."""
+    """A model as kernels see it. Each pair is the addresses of an adapter and of its parameters."""
 
     sample: tuple[int, int]
-    transition: tuple[int, int]
-    transition_many: tuple[int, int]
     density: tuple[int, int]
+    step: tuple[int, int]
+    step_cell: tuple[int, int]
     n_states: int
     at: np.ndarray  # The t, state and action under way, so that an error can name them.
 
@@ -33,7 +37,22 @@ class BadOutcomeError(Exception):
     """Raised with (next state, reward) where a transition gives an unusable one."""
 
 
-def _write_noise(values: Any, noise: np.ndarray) -> None:
+@inline
+def draw(model: Handle, t: int, t_step: int, n: int, rng: Any, noise: np.ndarray) -> None:
+    """Fill n rows of `noise` from the true distribution."""
+    address, extra = model.sample
+    _call_sample(address, (extra, t, t_step, n, on_stack(rng), noise.ctypes, model.at.ctypes))
+
+
+def _sample(extra: int, t: int, t_step: int, n: int, rng: int, noise: Any, at: Any) -> None:
+    generator, parameters, rows = unpack(rng, _RNG), unpack(extra, EXTRA), carray(noise, (n, WIDTH))
+    at[1] = -1
+    for i in range(n):
+        at[0] = t + i * t_step
+        _write_noise(FUNCTION(t + i * t_step, generator, *parameters), rows[i])
+
+
+def _write_noise(values: Any, noise: Any) -> None:
     """Copy what `sample` returned: a tuple, which may mix ints and floats, an array or a number."""
 
 
@@ -51,76 +70,72 @@ def _write_noise_for(values: Any, noise: Any) -> Any:
     return from_tuple if isinstance(values, types.BaseTuple) else from_other
 
 
-def _sample(extra: int, t: int, rng: Any, noise: np.ndarray) -> None:
-    _write_noise(FUNCTION(t, borrow(rng), *unpack(extra, EXTRA)), borrow(noise))
+@inline
+def density(model: Handle, t: int, t_step: int, n: int, noise: Any, densities: Any) -> None:
+    """Fill n `densities`, one for each row of `noise`."""
+    address, extra = model.density
+    _call_density(address, (extra, t, t_step, n, noise.ctypes, densities.ctypes, model.at.ctypes))
 
 
-def _transition(extra: int, t: int, state: int, action: int, noise: np.ndarray) -> Any:
-    values = to_fixed_tuple(noise, WIDTH)
-    next_state, reward = FUNCTION(t, state, action, values, *unpack(extra, EXTRA))
-    if next_state != int(next_state):
-        raise BadOutcomeError(next_state, reward)
-    return int(next_state), reward
+def _density(extra: int, t: int, t_step: int, n: int, noise: Any, densities: Any, at: Any) -> None:
+    parameters, at[1] = unpack(extra, EXTRA), -1
+    for i in range(n):
+        at[0] = t + i * t_step
+        densities[i] = FUNCTION(t + i * t_step, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters)
+        if not 0 <= densities[i] < np.inf:
+            raise ValueError("density must return a finite number, and 0 where noise cannot occur")
 
 
-def _transition_many(
-    extra: int, t: int, state: int, action: int, noise: Any, next_states: Any, rewards: Any
+@inline
+def step(model: Handle, t: int, t_step: int, n: int, rows: tuple[Any, ...], policy: Any) -> None:
+    """Take n checked steps. `rows` is (states, actions, noise, next states, rewards).
+
+    A row whose state is SKIP is left alone. Unless `policy` (horizon, states) is empty, a row whose
+    state is FOLLOW goes on from the row before by that policy; the first, from `next states[0]`.
+    """
+    (address, extra), (states, actions, noise, after, rewards) = model.step, rows
+    arrays = states.ctypes, actions.ctypes, noise.ctypes, after.ctypes, rewards.ctypes, policy.ctypes
+    _call_step(address, (extra, t, t_step, n, model.n_states, model.at.ctypes, *arrays, policy.size > 0))
+
+
+def _step(
+    extra: int,
+    t: int,
+    t_step: int,
+    n: int,
+    n_states: int,
+    at: Any,
+    states: Any,
+    actions: Any,
+    noise: Any,
+    next_states: Any,
+    rewards: Any,
+    policy: Any,
+    follows: bool,
 ) -> None:
-    # The loop is compiled with the function inside it, which lets LLVM vectorize the two.
-    parameters = unpack(extra, EXTRA)
-    values = to_fixed_tuple(noise[:, 0], WIDTH)
-    for i in range(len(rewards)):
-        for j in range(WIDTH):
-            values = tuple_setitem(values, j, noise[j, i])
-        next_state, rewards[i] = FUNCTION(t, state, action, values, *parameters)
-        next_states[i] = int32(next_state) if next_state == int32(next_state) else -1
-
-
-def _density(extra: int, t: int, noise: np.ndarray) -> float:
-    return FUNCTION(t, to_fixed_tuple(noise, WIDTH), *unpack(extra, EXTRA))
-
-
-_VECTOR, _RNG = float64[::1], types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
-SAMPLE = Adapter(_sample, types.void(intp, intp, _RNG, _VECTOR))
-TRANSITION = Adapter(_transition, types.Tuple((intp, float64))(intp, intp, intp, intp, _VECTOR))
-TRANSITION_MANY = Adapter(
-    _transition_many, types.void(intp, intp, intp, intp, float64[:, ::1], int32[::1], _VECTOR)
-)
-DENSITY = Adapter(_density, float64(intp, intp, _VECTOR))
-_call_sample, _call_transition, _call_transition_many, _call_density = (
-    caller(adapter.signature) for adapter in (SAMPLE, TRANSITION, TRANSITION_MANY, DENSITY)
-)
+    parameters, last = unpack(extra, EXTRA), next_states[0]
+    for i in range(n):
+        now, state, action = t + i * t_step, states[i], actions[i]
+        if follows:
+            action = actions[i] = select(state == FOLLOW, policy[now * n_states + last], action)
+            state = states[i] = select(state == FOLLOW, last, state)
+        if state != SKIP:
+            at[0], at[1], at[2] = now, state, action
+            after, reward = FUNCTION(now, state, action, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters)
+            if not (0 <= after < n_states and after == int(after) and abs(reward) < np.inf):
+                raise BadOutcomeError(after, reward)
+            last = next_states[i] = int(after)
+            rewards[i] = reward
 
 
 @inline
-def visit(model: Handle, t: int, state: int, action: int) -> None:
-    """Note the cell that the calls after this one are about."""
-    model.at[0], model.at[1], model.at[2] = t, state, action
-
-
-@inline
-def draw(model: Handle, t: int, rng: Any, noise: np.ndarray) -> None:
-    """Fill `noise` from the true distribution."""
-    _call_sample(model.sample[0], (model.sample[1], t, rng, noise))
-
-
-@inline
-def step(model: Handle, t: int, state: int, action: int, noise: np.ndarray) -> tuple[int, float]:
-    """The next state and the reward, both checked."""
-    address, extra = model.transition
-    next_state, reward = _call_transition(address, (extra, t, state, action, noise))
-    if not (0 <= next_state < model.n_states and np.isfinite(reward)):
-        raise BadOutcomeError(next_state, reward)
-    return next_state, reward
-
-
-@inline
-def step_many(
+def step_cell(
     model: Handle, t: int, state: int, action: int, noise: Any, next_states: Any, rewards: Any
 ) -> None:
-    """Fill `next_states` and `rewards`, both checked, for each column of `noise` (width, n)."""
-    address, extra = model.transition_many
-    _call_transition_many(address, (extra, t, state, action, noise, next_states, rewards))
+    """Step one cell, checked, under each column of `noise` (width, n). This form vectorizes."""
+    address, extra = model.step_cell
+    model.at[0], model.at[1], model.at[2] = t, state, action
+    _call_step_cell(address, (extra, t, state, action, noise.ctypes, next_states, rewards))
     usable = True
     for i in range(len(rewards)):
         usable &= (next_states[i] >= 0) & (next_states[i] < model.n_states)
@@ -131,9 +146,23 @@ def step_many(
                 raise BadOutcomeError(next_states[i], rewards[i])
 
 
-@inline
-def density(model: Handle, t: int, noise: np.ndarray) -> float:
-    value = _call_density(model.density[0], (model.density[1], t, noise))
-    if not 0 <= value < np.inf:
-        raise ValueError("density must return a finite number, and 0 where noise cannot occur")
-    return value
+def _step_cell(
+    extra: int, t: int, state: int, action: int, noise: Any, next_states: Any, rewards: Any
+) -> None:
+    parameters = unpack(extra, EXTRA)
+    for i in range(len(rewards)):
+        values = read_tuple(noise, i, len(rewards), WIDTH)
+        after, rewards[i] = FUNCTION(t, state, action, values, *parameters)
+        next_states[i] = int32(after) if after == int32(after) else -1
+
+
+_BATCH = (intp,) * 4  # The parameters' address, t, t_step and n.
+ADAPTERS = {
+    "sample": Adapter(_sample, types.void(*_BATCH, intp, FLOATS, INTS)),
+    "density": Adapter(_density, types.void(*_BATCH, FLOATS, FLOATS, INTS)),
+    "step": Adapter(_step, types.void(*_BATCH, intp, INTS, INTS, INTS, FLOATS, INTS, FLOATS, INTS, types.boolean)),
+    "step_cell": Adapter(_step_cell, types.void(*(intp,) * 4, FLOATS, int32[::1], float64[::1])),
+}
+_call_sample, _call_density, _call_step, _call_step_cell = (
+    caller(adapter.signature) for adapter in ADAPTERS.values()
+)

@@ -10,12 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, require_memory, whole_number
-from risk_rl.compiling import jit
 from risk_rl.compiling.functions import UserFunction
-from risk_rl.compiling.native import borrow
-from risk_rl.model import calls
 from risk_rl.model import outcomes as finite
-from risk_rl.model.calls import BadOutcomeError, Handle, draw, visit
+from risk_rl.model.calls import ADAPTERS, BadOutcomeError, Handle, draw
 from risk_rl.model.outcomes import Outcomes, name_cell
 
 
@@ -171,7 +168,7 @@ class Model:
         """(n, noise size) independent draws."""
         noise = np.empty((n, self._noise_size))
         with self._compiled("sample") as handle:
-            _draw_rows(handle, t, rng, noise)
+            draw(handle, t, 0, n, rng, noise)
         return noise
 
     def _step(self, t: int, state: int, action: int, noise: Any) -> tuple[int, float]:
@@ -187,15 +184,11 @@ class Model:
     @contextmanager
     def _compiled(self, *needed: str) -> Iterator[Handle]:
         """Give a handle, for one thread, on the `needed` functions; errors then name their cell."""
-        width = self._noise_size
-        roles: dict[str, tuple[Any, ...]] = {
-            "sample": (self._sample, calls.SAMPLE, width, width),
-            "transition": (self._transition, calls.TRANSITION, width, 2),
-            "transition_many": (self._transition, calls.TRANSITION_MANY, width, 2),
-            "density": (self._density, calls.DENSITY, width, None),
-        }
-        linked = {name: (0, 0) for name in roles}
-        linked.update({name: UserFunction.link(*roles[name]) for name in needed})
+        functions = {"sample": (self._sample, self._noise_size), "density": (self._density, None)}
+        linked = dict.fromkeys(ADAPTERS, (0, 0))
+        for name in needed:
+            function, n_results = functions.get(name, (self._transition, 2))
+            linked[name] = function.link(ADAPTERS[name], self._noise_size, n_results)  # type: ignore[union-attr]
         handle = Handle(**linked, n_states=self.n_states, at=np.full(3, -1))
         try:
             yield handle
@@ -205,7 +198,7 @@ class Model:
             raise self._fault(error, *handle.at) from error
 
     def _is_compiled(self) -> bool:
-        with self._compiled("sample", "transition"):
+        with self._compiled("sample", "step"):
             return not (self._sample.uncompiled or self._transition.uncompiled)
 
     def _fault(self, error: Exception, t: int, state: int, action: int) -> ValueError:
@@ -248,11 +241,3 @@ def _terminal_rewards(given: Any, n_states: int) -> np.ndarray:
     if rewards.shape not in ((), (n_states,)) or not np.isfinite(rewards).all():
         raise ValueError(f"terminal_reward must be {n_states} finite numbers, got {rewards}")
     return np.broadcast_to(rewards, n_states)
-
-
-@jit
-def _draw_rows(model: Handle, t: int, rng: np.random.Generator, noise: np.ndarray) -> None:
-    model, rng, noise = borrow((model, rng, noise))
-    visit(model, t, -1, -1)
-    for i in range(len(noise)):
-        draw(model, t, rng, noise[i])

@@ -13,7 +13,7 @@ from risk_rl.compiling.native import borrow
 from risk_rl.measures.kernels import Terms, measure
 from risk_rl.measures.measures import scratch_for
 from risk_rl.model import Model
-from risk_rl.model.calls import Handle, step_many, visit
+from risk_rl.model.calls import Handle, step_cell
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.planning.stage import in_parallel, scenarios
 
@@ -46,7 +46,7 @@ def backup(
 
     def run_sampled(part: slice) -> None:
         scratch = np.empty(n, np.int32), np.empty(n), scratch_for(terms, n)
-        with model._compiled("transition_many") as handle:
+        with model._compiled("step_cell") as handle:
             cells = part.start, width, actions.ravel()[part], q.ravel()[part]
             _sampled(handle, t, future, *cells, noise, terms, *scratch)
 
@@ -74,8 +74,7 @@ def _sampled(
         q[cell] = -np.inf
         if action >= 0:
             state = (first_cell + cell) // width
-            visit(model, t, state, action)
-            step_many(model, t, state, action, noise, next_states, targets)
+            step_cell(model, t, state, action, noise, next_states, targets)
             for i in range(len(targets)):
                 targets[i] += future[np.uint32(next_states[i])]
             q[cell] = measure(terms, t, targets, None, scratch)

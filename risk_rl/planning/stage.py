@@ -10,9 +10,8 @@ import numba
 import numpy as np
 
 from risk_rl.checks import require_memory, whole_number
-from risk_rl.compiling import jit
 from risk_rl.model import Model
-from risk_rl.model.calls import Handle, step_many, visit
+from risk_rl.model.calls import step_cell
 from risk_rl.model.outcomes import row_of
 
 # Work is counted in outcomes looked at, each of which takes a nanosecond or two.
@@ -74,8 +73,8 @@ def outcomes_by_cell(
         for offset, action in np.argwhere(allowed[states]).tolist():
             state = states.start + offset
             if table is None:
-                with model._compiled("transition_many") as handle:
-                    _step_all(handle, t, state, action, noise, *drawn[:2])
+                with model._compiled("step_cell") as handle:
+                    step_cell(handle, t, state, action, noise, *drawn[:2])
                 yield state, action, *drawn
             else:
                 row = row_of(t, state, action, table)
@@ -84,9 +83,3 @@ def outcomes_by_cell(
                 yield state, action, next_states, table.rewards[own], table.probabilities[own]
 
     return cells
-
-
-@jit
-def _step_all(model: Handle, t: int, state: int, action: int, noise: Any, after: Any, rewards: Any) -> None:
-    visit(model, t, state, action)
-    step_many(model, t, state, action, noise, after, rewards)
