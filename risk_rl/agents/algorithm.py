@@ -19,6 +19,11 @@ from risk_rl.model.calls import FOLLOW, SKIP, Handle, draw, step
 # The entries of `Tables.clock` and of `Tables.totals`.
 TIMESTEPS, STATE, ITERATIONS = range(3)
 REWARD, RATIO, RATIO_SQUARED = range(3)
+# How the two targets of an update were drawn, and so how step 5 estimates E[H].
+TRUE_DRAWS = 0  # Algorithm 1.
+AS_PRINTED = 1  # Algorithm 2: ratio * H.
+SPLIT = 2  # The default sampler: the true draw stands for the bulk, the weighted one for the tail.
+ONE_DRAW = 3  # A black box: both are one draw, which may be weighted.
 SETTLED = 100  # Updates of a cell's mixture weights.
 
 
@@ -107,12 +112,11 @@ def run(
     (rng, second_rng, exploring_rng), sampler = borrow((rngs, mixture))
     (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
     noise, ratios = now.draws.noise, now.draws.ratios
-    # With no quantile to learn and no sampler, this is Q-learning, on one draw.
-    draws_twice, as_printed, weighted = len(settings.levels) > 0, False, False
+    method = TRUE_DRAWS
     if mixture is not None:
-        draws_twice, as_printed = True, is_paper(sampler)
-        # A weighted draw is safe for the quantile only where a step cannot overshoot.
-        weighted = not as_printed and settings.stepsize[0] == ADAPTIVE
+        method = AS_PRINTED if is_paper(sampler) else SPLIT
+    # With no quantile to learn and no sampler, this is Q-learning, on one draw.
+    draws_twice = len(settings.levels) > 0 or mixture is not None
 
     while n_steps > 0:
         start = clock[TIMESTEPS] % horizon
@@ -154,11 +158,11 @@ def run(
             x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
             y = second[i] + settings.discount * future[np.uintp(reached)]
             cell = t, now.states[i], now.actions[i]
-            now.sizes[i] = update(tables, settings, terms, cell, x, y, ratio, weighted, as_printed)
+            now.sizes[i] = update(tables, settings, terms, cell, x, y, ratio, method)
 
         if mixture is not None:
             # Weights that have settled lose little by hearing of only every eighth draw.
-            settled = np.inf if as_printed or clock[ITERATIONS] % 8 == 0 else SETTLED
+            settled = np.inf if method == AS_PRINTED or clock[ITERATIONS] % 8 == 0 else SETTLED
             for i in rows:  # Step 7 of Algorithm 2.
                 if row_at(sampler.history, now.cells[i], 2)[0] < settled:
                     adapt(sampler, start + np.intp(i), now.cells[i], now.draws, i, now.sizes[i])
@@ -178,10 +182,11 @@ def update(
     first: float,
     second: float,
     ratio: float,
-    weighted_quantile: bool,
-    no_baseline: bool,
+    method: int,
 ) -> float:
-    """Steps 4 to 6, given two targets and the second's likelihood ratio. Returns |H - baseline|."""
+    """Steps 4 to 6, given two targets and the second's likelihood ratio. Returns the size of
+    what the ratio multiplied, which is what a sampler should aim at.
+    """
     (t, state, action), (_, n_states, n_actions) = cell, tables.q.shape
     here = t * n_states + state  # Flat indices take far fewer instructions.
     index, n_levels = here * n_actions + action, len(settings.levels)
@@ -192,11 +197,24 @@ def update(
         for i in range(n_levels):
             u[i] = _project(min(first, second), settings.quantile_bounds)
         q = phi(mean_weight, levels, first, u)
-    h = phi(mean_weight, levels, second, u)  # Step 5, with the quantiles as they were.
+
+    # Step 5, with the quantiles as they were: the estimate is baseline + ratio * excess.
+    excess = phi(mean_weight, levels, second, u)
+    baseline = 0.0 if method == AS_PRINTED else q
+    if method == SPLIT:
+        cut = u[0] if n_levels else q
+        for i in range(1, n_levels):
+            cut = max(cut, u[i])
+        baseline = phi(mean_weight, levels, max(first, cut), u)
+        excess -= phi(mean_weight, levels, max(second, cut), u)
+    else:
+        excess -= baseline
     is_adaptive = settings.stepsize[0] == ADAPTIVE
     gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, row_at(settings.lags, t, 2))
 
-    x, weight = (second, ratio) if weighted_quantile else (first, 1.0)
+    # A weighted draw is safe for the quantile where a step cannot overshoot.
+    is_weighted = method == ONE_DRAW or (method == SPLIT and is_adaptive)
+    x, weight = (second, ratio) if is_weighted else (first, 1.0)
     for i in range(n_levels):  # Step 4.
         is_below = x < u[i]
         gradient = 1 - select(is_below, weight * levels[i].inverse_tail, 0.0)
@@ -208,9 +226,8 @@ def update(
             moved = u[i] + gamma * gradient
         u[i] = _project(moved, settings.quantile_bounds)
 
-    # Step 6. With Q as the baseline b, the estimate b + ratio * (h - b) is still unbiased.
-    size = abs(h) if no_baseline else abs(h - q)
-    q += eta * (ratio * h - q) if no_baseline else min(eta * ratio, 1.0) * (h - q)
+    share = eta * ratio if method == AS_PRINTED else min(eta * ratio, 1.0)
+    q += eta * (baseline - q) + share * excess  # Step 6.
     if is_adaptive:  # Or an early error would be multiplied by 1 / (1 - alpha) at every stage.
         lowest = tables.lowest.flat[index] = min(tables.lowest.flat[index], min(first, second))
         q = max(q, lowest)
@@ -223,7 +240,7 @@ def update(
     if rival >= value:
         tables.policy.flat[here], value, rival = _top_two(row_at(tables.q, here, n_actions))
     tables.value.flat[here], tables.rival.flat[here] = value, rival
-    return size
+    return abs(excess)
 
 
 @inline

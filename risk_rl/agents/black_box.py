@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.agents.algorithm import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS, Settings, Tables, layout, update
+from risk_rl.agents.algorithm import ITERATIONS, ONE_DRAW, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS, Settings, Tables, layout, update
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stationarity import Evidence
 from risk_rl.compiling import jit
@@ -130,7 +130,7 @@ def _replay(tables: Tables, settings: Settings, terms: Terms, steps: Any, shares
         for t in range(len(tables.policy)) if shares else range(own, own + 1):
             future = 0.0 if next_state == ENDED else tables.value[t + 1, next_state]
             x = reward + settings.discount * future
-            size = update(tables, settings, terms, (t, state, action), x, x, ratio, True, False)
+            size = update(tables, settings, terms, (t, state, action), x, x, ratio, ONE_DRAW)
             sizes[own] = size if t == own else sizes[own]
         tables.totals[REWARD] += reward
         tables.totals[RATIO] += ratio

@@ -53,7 +53,7 @@ class QBRMAgent:
         seed: int | None = None,
         horizon: int | None = None,
         discount: float | None = None,
-        exploration: float = 0.4,
+        exploration: float = 0.45,
         stepsize: Stepsize = Adaptive(),  # noqa: B008 (immutable)
         quantile_bounds: Bounds = _UNBOUNDED,
         q_bounds: Bounds = _UNBOUNDED,

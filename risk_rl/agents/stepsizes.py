@@ -72,7 +72,7 @@ def lags(horizon: int) -> np.ndarray:
     faster, and most of all at first, while all the values are still on their way.
     """
     stages_left = np.arange(horizon)[::-1]
-    return np.column_stack([stages_left**2 / (4 * stages_left + 200), 15 * stages_left])
+    return np.column_stack([stages_left**2 / (4 * stages_left + 200), 25 * stages_left])
 
 
 @inline
@@ -82,6 +82,6 @@ def stepsizes(rule: Any, n: int, k: int, lag: np.ndarray) -> tuple[float, float]
     if kind == ADAPTIVE:
         # eta = c / (k - 1 + c) with c = 1.5 + lag[0] + lag[1] / (k + 30), in one division.
         top = (1.5 + lag[0]) * (k + 30) + lag[1]
-        return (2 + lag[0]) * (1 / (k + 1)), top / ((k - 1.0) * (k + 30) + top)
+        return (1.5 + lag[0]) * (1 / (k + 1)), top / ((k - 1.0) * (k + 30) + top)
     decay = 1 / n if kind == HARMONIC else k**-power
     return quantile * decay, min(q * decay, 1.0)

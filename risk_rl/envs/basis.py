@@ -60,6 +60,8 @@ def build_mixture(model: Model, basis: Basis | None, is_paper: bool) -> Mixture:
     n_components = 1 + means.shape[1]
     require_memory(8.0 * math.prod(model.shape) * (n_components + 2), "the sampler's weights")
     box = np.array(boxes if basis.box is None else basis.box, float)
+    first_weights = np.ones(n_components)
+    first_weights[0] = 1 if is_paper else 0.2  # The default method has a true draw already.
     mixture = Mixture(
         floors=floors_for(is_paper, n_components),
         is_whole=tuple(np.all(wholes, axis=0).tolist()),
@@ -67,7 +69,7 @@ def build_mixture(model: Model, basis: Basis | None, is_paper: bool) -> Mixture:
         peaks=1 / np.prod(math.sqrt(2 * math.pi) * deviations, axis=-1),
         boxes=np.broadcast_to(box, (horizon, 2, model._noise_size)).copy(),
         box_steps=np.zeros(horizon),
-        coefficients=np.full((*model.shape, n_components), 1 / n_components),
+        coefficients=np.tile(first_weights / first_weights.sum(), (*model.shape, 1)),
         history=np.zeros((*model.shape, 2)),
     )
     for t in range(horizon):

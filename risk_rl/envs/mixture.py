@@ -13,7 +13,7 @@ from risk_rl.compiling.native import bells, row_at
 from risk_rl.model.calls import Handle, density, draw
 
 FLOOR = 0.1  # The default method's least share for p, which keeps the ratio at or below 10.
-_PRIOR_DRAWS = 40  # How many draws its first, even weights count for.
+_PRIOR_DRAWS = 40  # How many draws its first weights count for.
 
 
 class Mixture(NamedTuple):

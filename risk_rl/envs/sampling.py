@@ -19,7 +19,7 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
     Args:
         basis: The normals to mix with the true density. By default they come from the model's noise.
         method: "default" learns weights by online EM, keeps a tenth for the true density, and
-            subtracts a baseline. "paper" is Algorithm 2 as printed, on the env's `paper_basis`.
+            weights only the tail of each target. "paper" is Algorithm 2 as printed, on the env's `paper_basis`.
     """
 
     def __init__(
