@@ -28,16 +28,19 @@ class BidCurves(NamedTuple):
     buy_bids: np.ndarray
     sell_levels: np.ndarray
     sell_bids: np.ndarray
+    n_below_stop: int  # How many of the moves lie below `stop`.
 
 
-def arbitrage_model(chain: PriceChain, hours: float, battery: Physics) -> Model:
-    """It starts empty at the middle node. What is left at the end is sold at a typical price."""
-    levels = storage_levels(hours, battery)
+def arbitrage_model(chain: PriceChain, hours: float, battery: Physics, stop: float = 0.0) -> Model:
+    """It starts empty at the middle node. What is left at the end is sold at a typical price.
+
+    A move ends early at the level `stop`, as it can when a slot holds several intervals.
+    """
+    levels, after = _moves(hours, battery, stop)
     horizon, n_nodes = chain.prices.shape
     shape = horizon, len(levels), n_nodes, 3, n_nodes  # The last axis is the next node.
     require_memory(32.0 * np.prod(shape, dtype=float), "the battery's outcomes")
-    before = levels[:, None, None]
-    after = stored_after(before, np.arange(3) - HOLD, hours, battery)
+    before, after = levels[:, None, None], after[:, None]
     next_level = np.searchsorted((levels[:-1] + levels[1:]) / 2, after)
     rewards = profit(before, after, chain.prices[:, None, :, None], hours, battery)
     transitions = chain.transitions[:, None, :, None, :]
@@ -64,20 +67,27 @@ def arbitrage_model(chain: PriceChain, hours: float, battery: Physics) -> Model:
 
 
 def plan_bids(
-    chain: PriceChain, hours: float, battery: Physics, risk: Risk, n_slots: int
+    chain: PriceChain, hours: float, battery: Physics, risk: Risk, n_slots: int, stop: float = 0.0
 ) -> BidCurves:
     """Solve the model, and give the bids for its first `n_slots`."""
-    levels = storage_levels(hours, battery)
-    q = solve(arbitrage_model(chain, hours, battery), risk).q
+    levels, moved = _moves(hours, battery, stop)
+    q = solve(arbitrage_model(chain, hours, battery, stop), risk).q
     q, prices = q[:n_slots].reshape(n_slots, len(levels), -1, 3), chain.prices[:n_slots]
     curves = []
     for action, movable in ((CHARGE, slice(None, -1)), (DISCHARGE, slice(1, None))):
-        before = levels[movable]
-        after = stored_after(before, action - HOLD, hours, battery)
+        before, after = levels[movable], moved[movable, action]
         advantage = q[:, movable, :, action] - q[:, movable, :, HOLD]
         break_even = prices[:, None] - advantage / energy_sold(before, after, battery)[:, None]
         curves += [(before + after) / 2, _thresholds(prices, chain.shares, break_even)]
-    return BidCurves(*curves)
+    return BidCurves._make([*curves, int(abs(levels - stop).argmin())])
+
+
+def _moves(hours: float, battery: Physics, stop: float) -> tuple[np.ndarray, np.ndarray]:
+    """The storage levels, and the level after each action from each of them."""
+    levels = storage_levels(hours, battery, stop)
+    stop, before = levels[abs(levels - stop).argmin()], levels[:, None]
+    after = stored_after(before, np.arange(3) - HOLD, hours, battery)
+    return levels, np.where((before - stop) * (after - stop) < 0, stop, after)
 
 
 @jit

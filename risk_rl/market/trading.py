@@ -8,7 +8,7 @@ import pandas as pd
 from risk_rl.checks import number_in
 from risk_rl.compiling import jit
 from risk_rl.market.arbitrage import BidCurves, plan_bids
-from risk_rl.market.battery import Battery, Physics, physics_of, profit, stored_after
+from risk_rl.market.battery import ROUNDING, Battery, Physics, physics_of, profit, stored_after
 from risk_rl.market.forecast import fit_chain
 from risk_rl.market.foresight import fixed_schedule, perfect_foresight
 from risk_rl.market.intervals import HOUR, checked, clock_slots, history_of, slot_prices
@@ -79,11 +79,12 @@ def _walk(
     hourly = slot_prices(intervals, slots, 24)
     traded, (plans, leads) = intervals.iloc[first:], np.divmod(slots[first:], REPLAN_HOURS)
     market = np.array(traded[["price", "step", "hours"]], order="C")
-    trades = np.empty((len(traded), 4))
+    steps, trades = traded["step"].to_numpy(), np.empty((len(traded), 4))
     numbers, begins = np.unique(plans, return_index=True)
     for plan, begin, end in zip(numbers, begins, [*begins[1:], len(traded)], strict=True):
         chain = fit_chain(hourly[: plan * REPLAN_HOURS], 24, HORIZON_HOURS)
-        curves = plan_bids(chain, 1.0, battery, risk, REPLAN_HOURS)
+        stop = battery.reserve if steps[begin] < 1 else 0.0
+        curves = plan_bids(chain, 1.0, battery, risk, REPLAN_HOURS, stop)
         own = slice(begin, end)
         stored = _trade(curves, leads[own], market[own], stored, battery, trades[own])
     table = pd.DataFrame(trades, traded.index, ["buy_bid", "sell_bid", "stored", "profit"])
@@ -100,14 +101,25 @@ def _trade(
     trades: np.ndarray,
 ) -> float:
     """Fill `trades` for one plan's intervals, and return the level after them."""
+    split = curves.n_below_stop
     for i, lead in enumerate(leads):
         price, step, hours = market[i]
         up, down = stored_after(stored, 1, step, battery), stored_after(stored, -1, step, battery)
-        buy = np.interp((stored + up) / 2, curves.buy_levels, curves.buy_bids[lead])
-        sell = np.interp((stored + down) / 2, curves.sell_levels, curves.sell_bids[lead])
+        buy = _bid(stored, up, curves.buy_levels, curves.buy_bids[lead], split, battery)
+        sell = _bid(down, stored, curves.sell_levels, curves.sell_bids[lead], split, battery)
         if buy > sell:  # Both moves beat holding, as at negative prices. Bids must not cross.
             buy = sell = buy if down == stored else sell if up == stored else (buy + sell) / 2
         after = stored_after(stored, int(price < buy) - int(price > sell), hours, battery)
         trades[i] = buy, sell, after, profit(stored, after, price, hours, battery)
         stored = after
     return stored
+
+
+@jit
+def _bid(
+    low: float, high: float, levels: np.ndarray, bids: np.ndarray, split: int, battery: Physics
+) -> float:
+    """Interpolate for the move between two levels, but not across the jump at the reserve."""
+    is_short = split > 0 and low < battery.reserve - ROUNDING * battery.capacity
+    side = slice(0, split) if is_short or split == len(bids) else slice(split, len(bids))
+    return np.interp((low + high) / 2, levels[side], bids[side])

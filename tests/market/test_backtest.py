@@ -136,6 +136,14 @@ def test_wear_and_reserve_change_the_trading():
     assert backup.trades["stored"].iloc[1:].min() == 2
 
 
+@pytest.mark.parametrize(("reserve", "lowest"), [(0.25, 0.25), (0.3, 1 / 3), (1, 1)])
+def test_short_steps_trade_down_to_the_reserve(reserve, lowest):
+    battery = Battery(1, 1, reserve=reserve, shortfall_penalty=1e4)
+    trades = backtest(*split(synthetic_prices(20, step_minutes=5)), battery).trades
+    assert trades["stored"].iloc[12:].min() == pytest.approx(lowest)
+    assert trades["stored"].max() == 1
+
+
 def test_gaps_are_reported_and_not_traded():
     train, test = split(synthetic_prices(400), 5)
     train, test = train.iloc[: 24 * 10], test.drop(test.index[30:70])
