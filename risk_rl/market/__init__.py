@@ -3,6 +3,7 @@
 from risk_rl.market.battery import Battery
 from risk_rl.market.env import BatteryArbitrageEnv
 from risk_rl.market.reading import PriceFileError, read_prices
+from risk_rl.market.report import save_report
 from risk_rl.market.result import BacktestResult
 from risk_rl.market.synthetic import synthetic_prices
 from risk_rl.market.trading import Bids, backtest, next_bids
@@ -16,5 +17,6 @@ __all__ = [
     "backtest",
     "next_bids",
     "read_prices",
+    "save_report",
     "synthetic_prices",
 ]
