@@ -1,11 +1,14 @@
 """Writing results so that nothing already on disk is lost."""
 
+import csv
+import io
 import json
 import math
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,17 +33,51 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic_write(path) as file:
-        file.write(text.encode())
+        file.write(content)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_csv(path: PathLike, rows: list[dict[str, Any]], format_version: int = 1) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    names = [*dict.fromkeys(name for row in rows for name in row)]
+    lines = [
+        [*names, "format_version"],
+        *([*map(plain(row).get, names), format_version] for row in rows),
+    ]
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [
+            f"'{x}" if isinstance(x, str) and x.lstrip().startswith(tuple("=+-@")) else x
+            for x in line
+        ]
+        for line in lines
+    )
+    write_text(path, text.getvalue())
 
 
 def write_json(path: PathLike, content: dict[str, Any], format_version: int = 1) -> None:
     write_text(path, json.dumps(plain({"format_version": format_version, **content}), indent=2))
 
 
+def read_json(path: PathLike, newest_version: int, key: str) -> dict[str, Any]:
+    """Read what `write_json` wrote, which must hold `key`."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+        is_newer, _ = content["format_version"] > newest_version, content[key]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged, or was not written by risk_rl: {error!r}") from None
+    if is_newer:
+        raise ValueError(f"{path} has format version {content['format_version']}; upgrade risk_rl")
+    return content
+
+
 def plain(value: Any) -> Any:
-    """Turn `value` into strict JSON data: NaN becomes None, and an unknown object its repr."""
+    """Turn `value` into strict JSON data: NaN becomes None, inf "inf", an object its repr."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -48,8 +85,18 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
-        return None
+        return None if math.isnan(value) else str(value)
     return value if isinstance(value, str | int | float | None) else repr(value)
+
+
+def numbered_folder(parent: PathLike, name: str) -> Path:
+    """Create the first of NAME_1, NAME_2, ... that is free, so that runs never mix."""
+    Path(parent).mkdir(parents=True, exist_ok=True)
+    for number in count(1):
+        with suppress(FileExistsError):
+            (folder := Path(parent, f"{name}_{number}")).mkdir()
+            break
+    return folder
 
 
 def claim_folder(path: PathLike, names: Iterable[str], overwrite: bool = False) -> Path:

@@ -4,7 +4,7 @@ A *target* is a reward plus the discounted value of the state that it leads to.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,9 @@ def run(
     Each loop has its own generator, so stopping in mid-iteration changes no draw.
     `pairs` is the feasible (state, action) pairs, and each stage's first row and count of them.
     """
-    tables, settings, terms, model, pairs, now = borrow((tables, settings, terms, model, pairs, now))
+    tables, settings, terms, model, pairs, now = borrow(
+        (tables, settings, terms, model, pairs, now)
+    )
     (rng, second_rng, exploring_rng), sampler = borrow((rngs, mixture))
     (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
     noise, ratios = now.draws.noise, now.draws.ratios
@@ -131,9 +133,18 @@ def run(
 
         draw(model, start, 1, n, rng, noise)  # Step 3: the first draw, from the true distribution.
         now.after_first[0] = clock[STATE]
-        step(model, start, 1, n, (now.states, now.actions, noise, now.after_first, now.first), tables.policy)
+        step(
+            model,
+            start,
+            1,
+            n,
+            (now.states, now.actions, noise, now.after_first, now.first),
+            tables.policy,
+        )
         for i in rows:
-            now.cells[i] = ((start + np.intp(i)) * n_states + now.states[i]) * n_actions + now.actions[i]
+            now.cells[i] = (
+                (start + np.intp(i)) * n_states + now.states[i]
+            ) * n_actions + now.actions[i]
             totals[REWARD] += now.first[i]
 
         after, second = now.after_first, now.first
@@ -153,7 +164,10 @@ def run(
 
         for i in rows:  # Steps 4 to 6.
             t = start + np.intp(i)
-            future, ratio = row_at(tables.value, t + 1, n_states), 1.0 if mixture is None else ratios[i]
+            future, ratio = (
+                row_at(tables.value, t + 1, n_states),
+                1.0 if mixture is None else ratios[i],
+            )
             reached = select(ratio > 0, after[i], now.after_first[i])
             x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
             y = second[i] + settings.discount * future[np.uintp(reached)]
@@ -190,7 +204,10 @@ def update(
     (t, state, action), (_, n_states, n_actions) = cell, tables.q.shape
     here = t * n_states + state  # Flat indices take far fewer instructions.
     index, n_levels = here * n_actions + action, len(settings.levels)
-    u, distances = row_at(tables.quantiles, index, n_levels), row_at(tables.distances, index, n_levels)
+    u, distances = (
+        row_at(tables.quantiles, index, n_levels),
+        row_at(tables.distances, index, n_levels),
+    )
     levels, mean_weight = row_at(terms.levels, t, n_levels), terms.mean_weight.flat[t]
     k, q = tables.visits.flat[index] + 1, tables.q.flat[index]
     if k == 1:  # Start at the data, since the scale of the rewards is unknown.
@@ -210,7 +227,9 @@ def update(
     else:
         excess -= baseline
     is_adaptive = settings.stepsize[0] == ADAPTIVE
-    gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, row_at(settings.lags, t, 2))
+    gamma, eta = stepsizes(
+        settings.stepsize, tables.clock[ITERATIONS] + 1, k, row_at(settings.lags, t, 2)
+    )
 
     # A weighted draw is safe for the quantile where a step cannot overshoot.
     is_weighted = method == ONE_DRAW or (method == SPLIT and is_adaptive)

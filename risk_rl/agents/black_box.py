@@ -9,7 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.agents.algorithm import ITERATIONS, ONE_DRAW, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS, Settings, Tables, layout, update
+from risk_rl.agents.algorithm import (
+    ITERATIONS,
+    ONE_DRAW,
+    RATIO,
+    RATIO_SQUARED,
+    REWARD,
+    TIMESTEPS,
+    Settings,
+    Tables,
+    layout,
+    update,
+)
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stationarity import Evidence
 from risk_rl.compiling import jit
@@ -31,7 +42,9 @@ class Episode:
 
 
 class BlackBoxPath:
-    def __init__(self, env: Any, spaces: Spaces, tables: Tables, settings: Settings, terms: Terms) -> None:
+    def __init__(
+        self, env: Any, spaces: Spaces, tables: Tables, settings: Settings, terms: Terms
+    ) -> None:
         self.env, self.spaces, self.sampler = env, spaces, sampler_of(env)
         self.tables, self.settings, self.terms = tables, settings, terms
         self.episode: Episode | None = None
@@ -82,7 +95,9 @@ class BlackBoxPath:
 
     def _step(self, t: int, action: int) -> tuple[tuple[int, int, int, float, float], bool]:
         state = self._state
-        observation, reward, terminated, truncated, info = self.env.step(action + self.spaces.first_action)
+        observation, reward, terminated, truncated, info = self.env.step(
+            action + self.spaces.first_action
+        )
         reward, ratio = float(reward), float(info.get("likelihood_ratio", 1.0))
         if not (math.isfinite(reward) and 0 <= ratio < math.inf):
             raise ValueError(
@@ -93,7 +108,13 @@ class BlackBoxPath:
             self._draws.append(self.sampler._latest)
         if not terminated:  # A truncated episode would have gone on, so its next state counts.
             self._observe(t + 1, observation, info)
-        return (state, action, ENDED if terminated else self._state, reward, ratio), terminated or truncated
+        return (
+            state,
+            action,
+            ENDED if terminated else self._state,
+            reward,
+            ratio,
+        ), terminated or truncated
 
     def _retrace(self, episode: Episode) -> None:
         """Replay the episode so far: the env may be new, or may have been used meanwhile."""

@@ -2,23 +2,9 @@
 
 import textwrap
 import time
-from itertools import count
-from pathlib import Path
 from typing import Any
 
 from risk_rl.files import PathLike
-
-
-def new_run_folder(parent: PathLike, name: str) -> Path:
-    """Create NAME_1, NAME_2, ... as stable-baselines3 does, so that runs never mix."""
-    for number in count(1):
-        try:
-            (folder := Path(parent, f"{name}_{number}")).mkdir(parents=True)
-            break
-        except FileExistsError:
-            if not Path(parent).is_dir():
-                raise
-    return folder
 
 
 class Events:
@@ -27,7 +13,7 @@ class Events:
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
         self._new_event: Any = event_pb2.Event
-        self._writer = EventFileWriter(str(folder), flush_secs=2)
+        self._writer = EventFileWriter(str(folder))
 
     def scalars(self, step: int, values: dict[str, float]) -> None:
         self._add(step, [{"tag": tag, "simple_value": float(x)} for tag, x in values.items()])
@@ -44,3 +30,4 @@ class Events:
     def _add(self, step: int, values: list[dict[str, Any]]) -> None:
         summary = {"value": values}
         self._writer.add_event(self._new_event(wall_time=time.time(), step=step, summary=summary))
+        self._writer.flush()

@@ -24,7 +24,10 @@ def probe(model: Model) -> np.ndarray:
     """Rows of (t, state, action, noise..., next state, reward, terminal reward, density)."""
     rng, rows = np.random.default_rng(0), []
     for t, state in rng.integers(model.shape[:2], size=(_N_PROBES, 2)).tolist():
-        action, noise = int(rng.choice(np.flatnonzero(model._allowed[t, state]))), model._draw(t, rng)
+        action, noise = (
+            int(rng.choice(np.flatnonzero(model._allowed[t, state]))),
+            model._draw(t, rng),
+        )
         rows.append((t, state, action, *noise, *_response(model, t, state, action, noise)))
     return np.array(rows)
 
@@ -36,9 +39,13 @@ def difference(model: Model, probes: np.ndarray) -> str | None:
     cells, noise, saved = probes[:, :3].astype(int).tolist(), probes[:, 3:-4], probes[:, -4:]
     if not all(model._allowed[tuple(cell)] for cell in cells):
         return "other actions are feasible in it"
-    now = np.array([_response(model, *c, tuple(w)) for c, w in zip(cells, noise.tolist(), strict=True)])
+    now = np.array(
+        [_response(model, *c, tuple(w)) for c, w in zip(cells, noise.tolist(), strict=True)]
+    )
     agrees = np.isclose(now, saved, rtol=1e-9, atol=0) | np.isnan(now + saved)
-    for name, column in zip(("next states", "rewards", "terminal rewards", "density"), agrees.T, strict=True):
+    for name, column in zip(
+        ("next states", "rewards", "terminal rewards", "density"), agrees.T, strict=True
+    ):
         if not column.all():
             return f"its {name} differ"
     # numpy may change its random streams, so the noise is compared as a distribution.

@@ -38,8 +38,12 @@ def read_log(table: Any) -> Log:
         except ValueError as error:
             raise ValueError(f"the column {name} must hold numbers: {error}") from None
         if values.shape != columns["terminated"].shape or not values.size:
-            raise ValueError(f"the columns must be equally long and not empty; {name} is {values.shape}")
-        usable = np.isfinite(values) & ((name == "reward") | (values >= 0) & (values == np.floor(values)))
+            raise ValueError(
+                f"the columns must be equally long and not empty; {name} is {values.shape}"
+            )
+        usable = np.isfinite(values) & (
+            (name == "reward") | (values >= 0) & (values == np.floor(values))
+        )
         for row in np.flatnonzero(~usable):
             rule = "finite" if name == "reward" else "a whole number of at least 0"
             raise ValueError(f"in row {row}, {name} must be {rule}, got {values[row]}")
@@ -61,7 +65,9 @@ def fit(log: Log, tables: Tables, terms: Terms, discount: float) -> None:
         unseen = ~tables.visits[t + 1].any(axis=1) if t + 1 < horizon else np.zeros(n_states, bool)
         for rows in rows_by_stage[0 if log.t is None else t]:
             cell, goes_on = (t, log.state[rows[0]], log.action[rows[0]]), log.terminated[rows] == 0
-            targets = log.reward[rows] + discount * goes_on * tables.value[t + 1, log.next_state[rows]]
+            targets = (
+                log.reward[rows] + discount * goes_on * tables.value[t + 1, log.next_state[rows]]
+            )
             n_blind += np.count_nonzero(goes_on & unseen[log.next_state[rows]])
             tables.q[cell] = measure(terms, t, targets, None, scratch)
             tables.quantiles[cell] = quantiles = scratch[2, : terms.levels.shape[1]]

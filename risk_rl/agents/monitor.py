@@ -10,9 +10,10 @@ import numpy as np
 
 from risk_rl.agents.algorithm import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS
 from risk_rl.agents.compiled_path import CompiledPath
-from risk_rl.agents.events import Events, new_run_folder
+from risk_rl.agents.events import Events
 from risk_rl.agents.saving import settings_of
 from risk_rl.envs.mixture import shares_at
+from risk_rl.files import numbered_folder, plain
 from risk_rl.measures import CVaR
 from risk_rl.measures.measures import strictest_alpha
 from risk_rl.planning import simulate
@@ -21,12 +22,15 @@ from risk_rl.planning.nested import Yardstick
 if TYPE_CHECKING:
     from risk_rl.agents.qbrm import QBRMAgent
 
+N_RECORDS = 50
+
 
 class Monitor:
     """Does nothing for an agent without `tensorboard_log`."""
 
-    def __init__(self, agent: "QBRMAgent") -> None:
+    def __init__(self, agent: "QBRMAgent", n_steps: int) -> None:
         self._agent, self._events = agent, None
+        self._end, self._spacing = agent.num_timesteps + n_steps, n_steps // N_RECORDS
         if agent.tensorboard_log is None:
             return
         self._model = agent._path.model if isinstance(agent._path, CompiledPath) else None
@@ -35,14 +39,21 @@ class Monitor:
             self._budget = 3e8 if self._model._is_compiled() else 1e6
             n_scenarios = int(np.clip(self._budget / math.prod(self._model.shape), 500, 50_000))
             self._yardstick = Yardstick(self._model, agent.risk, n_scenarios)
-        agent._log_name = agent._log_name or new_run_folder(agent.tensorboard_log, "QBRM").name
+        agent._log_name = agent._log_name or numbered_folder(agent.tensorboard_log, "QBRM").name
         self._events = Events(Path(agent.tensorboard_log, Path(agent._log_name).name))
         settings = {"env": str(agent.env), "objective": repr(agent.risk), **settings_of(agent)}
-        self._events.text(agent.num_timesteps, "settings", json.dumps(settings, indent=2, default=float))
+        self._events.text(agent.num_timesteps, "settings", json.dumps(plain(settings), indent=2))
         self._mark()
 
     def record(self) -> None:
-        if self._events:
+        """Log, unless the last record is both few steps and few seconds ago."""
+        if self._events is None:
+            return
+        now, (start, clock, _) = self._agent.num_timesteps, self._since
+        if (
+            now >= min(clock[TIMESTEPS] + self._spacing, self._end)
+            or time.perf_counter() > start + 10
+        ):
             scalars = self._training() | self._watched() | self._evaluation()
             self._events.scalars(self._agent.num_timesteps, scalars)
             self._mark()
@@ -60,7 +71,9 @@ class Monitor:
         clock, totals = agent._tables.clock - clock, agent._tables.totals - totals
         scalars = {"time/fps": clock[TIMESTEPS] / (time.perf_counter() - start)}
         n_episodes = clock[TIMESTEPS] / agent.horizon if self._model else clock[ITERATIONS]
-        if n_episodes and (self._model or not agent._mixture):  # Else its rewards are not the true ones.
+        if n_episodes and (
+            self._model or not agent._mixture
+        ):  # Else its rewards are not the true ones.
             scalars["rollout/ep_rew_mean"] = totals[REWARD] / n_episodes
         if agent._mixture and totals[RATIO_SQUARED]:
             effective = totals[RATIO] ** 2 / totals[RATIO_SQUARED]
@@ -75,7 +88,9 @@ class Monitor:
         scalars = {f"cell/quantile_{i}": u for i, u in enumerate(tables.quantiles[cell])}
         scalars["cell/q"] = tables.q[cell] if tables.visits[cell] else 0.0
         if agent._mixture:
-            scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(shares_at(agent._mixture, cell))}
+            scalars |= {
+                f"sampler/weight_{k}": w for k, w in enumerate(shares_at(agent._mixture, cell))
+            }
         return scalars
 
     def _evaluation(self) -> dict[str, float]:

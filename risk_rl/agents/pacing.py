@@ -13,20 +13,21 @@ _BURST_SECONDS = 0.05
 class Pacer:
     """Calls `advance(n)` in bursts of about equal time, which changes nothing that is learned."""
 
-    def __init__(self, advance: Callable[[int], None]) -> None:
-        self._advance, self._burst = advance, 1
+    def __init__(self, advance: Callable[[int], None], longest: int) -> None:
+        self._advance, self._burst, self._longest = advance, 1, longest
         advance(0)  # Compile now, while Ctrl-C is still heard.
 
-    def run(self, n_steps: int) -> Iterator[int]:
-        """Yield the length of each burst, once it is done."""
+    def run(self, n_steps: int) -> Iterator[tuple[int, float]]:
+        """Yield the steps and seconds of each burst, once it is done."""
         while n_steps > 0:
             n, start = min(self._burst, n_steps), time.perf_counter()
             with signals_held():
                 self._advance(n)
-            fitting = n * _BURST_SECONDS / (time.perf_counter() - start + 1e-9)
-            self._burst = max(1, int(min(fitting, 16 * self._burst)))
+            seconds = time.perf_counter() - start
+            fitting = n * _BURST_SECONDS / (seconds + 1e-9)
+            self._burst = max(1, int(min(fitting, 16 * self._burst, self._longest)))
             n_steps -= n
-            yield n
+            yield n, seconds
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from risk_rl.agents import logged, saving
 from risk_rl.agents.algorithm import TIMESTEPS, Settings, new_tables
 from risk_rl.agents.black_box import BlackBoxPath
 from risk_rl.agents.compiled_path import CompiledPath
-from risk_rl.agents.monitor import Monitor
+from risk_rl.agents.monitor import N_RECORDS, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stepsizes import Adaptive, Stepsize, as_numbers, lags
@@ -67,7 +67,9 @@ class QBRMAgent:
         model = base.model if isinstance(base, ModelEnv) else None
         self.horizon = _horizon(env, model, horizon)
         if model and discount not in (None, model.discount):
-            raise ValueError(f"discount={discount}, but the Model's is {model.discount}; set it there")
+            raise ValueError(
+                f"discount={discount}, but the Model's is {model.discount}; set it there"
+            )
         discount = model.discount if model else 1.0 if discount is None else discount
         self.risk, self.stepsize, self.tensorboard_log = risk, stepsize, tensorboard_log
         self.seed = None if seed is None else whole_number("seed", seed, 0)
@@ -83,18 +85,25 @@ class QBRMAgent:
         )
         shape = (self.horizon, self._spaces.n_states, self._spaces.n_actions)
         self._tables = new_tables(shape, self._terms.levels.shape[1])
-        self._feasible = model.feasible if model and model.shape == shape else np.ones(shape[2], bool)
+        self._feasible = (
+            model.feasible if model and model.shape == shape else np.ones(shape[2], bool)
+        )
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._watch = _cell(watch, shape) if watch is not None else None
         *rngs, self._predict_rng = np.random.default_rng(self.seed).spawn(4)
         self._rngs = tuple(rngs)
         self._log_name: str | None = None
+        self._seconds = 0.0  # Spent on updates; not on compiling, logging or callbacks.
         self._kept: saving.Kept | None = None
 
         self._mixture: Mixture | None = None
         if sampler := sampler_of(env):
-            start = sampler._start  # Each agent learns its own weights, whatever the env has been through.
-            self._mixture = start._replace(coefficients=start.coefficients.copy(), history=start.history.copy())
+            start = (
+                sampler._start
+            )  # Each agent learns its own weights, whatever the env has been through.
+            self._mixture = start._replace(
+                coefficients=start.coefficients.copy(), history=start.history.copy()
+            )
         self._path = self.env and self._choose_path(model)
 
     @classmethod
@@ -116,10 +125,18 @@ class QBRMAgent:
         log = logged.read_log(transitions)
         if log.t is None and horizon is None:
             raise ValueError("the transitions have no column t, so pass horizon=...")
-        seen = [np.max(x) + 1 for x in (log.t if log.t is not None else 0, (log.state, log.next_state), log.action)]
+        seen = [
+            np.max(x) + 1
+            for x in (log.t if log.t is not None else 0, (log.state, log.next_state), log.action)
+        ]
         horizon, n_states, n_actions = (
             whole_number(name, least if given is None else given, int(least))
-            for name, given, least in zip(("horizon", "n_states", "n_actions"), (horizon, n_states, n_actions), seen, strict=True)
+            for name, given, least in zip(
+                ("horizon", "n_states", "n_actions"),
+                (horizon, n_states, n_actions),
+                seen,
+                strict=True,
+            )
         )
         spaces = Spaces((2,), (0, 0), (horizon + 1, n_states), True, 0, n_actions)
         agent = cls(spaces, risk, horizon=horizon, discount=discount)
@@ -160,24 +177,33 @@ class QBRMAgent:
     ) -> Self:
         """Train for `total_timesteps` more updates. How a run is cut into calls changes nothing.
 
-        Every `interval` timesteps, by default 50 times in all, it logs and calls `callback(agent)`,
+        Every `interval` timesteps, by default 50 times in all, it calls `callback(agent)`,
         which stops the run by returning False. After Ctrl-C the agent can be saved or go on.
         """
         left = whole_number("total_timesteps", total_timesteps, 0)
-        interval = max(-(-left // 50), 1) if interval is None else whole_number("interval", interval)
+        interval = (
+            max(-(-left // N_RECORDS), 1)
+            if interval is None
+            else whole_number("interval", interval)
+        )
         if self._path is None:
-            raise ValueError("this agent has no env to learn from; use QBRMAgent.load(path, env=env)")
+            raise ValueError(
+                "this agent has no env to learn from; use QBRMAgent.load(path, env=env)"
+            )
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler._mixture = self._mixture
         self._forget_env_position()
-        pacer = Pacer(self._advance)
+        pacer = Pacer(
+            self._advance, longest=max(left // N_RECORDS, 1) if self.tensorboard_log else left
+        )
         bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
-        with bar, closing(Monitor(self)) as monitor:
+        with bar, closing(Monitor(self, left)) as monitor:
             while left > 0:
-                for n_steps in pacer.run(min(interval, left)):
+                for n_steps, seconds in pacer.run(min(interval, left)):
                     left -= n_steps
+                    self._seconds += seconds
                     bar.update(n_steps)
-                monitor.record()
+                    monitor.record()
                 if callback:
                     answer = callback(self)
                     self._forget_env_position()
@@ -271,7 +297,7 @@ def _horizon(env: Any, model: Model | None, horizon: int | None) -> int:
 
 
 def _interval(name: str, bounds: Any) -> Bounds:
-    if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
+    if np.shape(bounds) != (2,) or not float(bounds[0]) < float(bounds[1]):
         raise ValueError(f"{name} must be (low, high) with low < high, got {bounds!r}")
     return float(bounds[0]), float(bounds[1])
 

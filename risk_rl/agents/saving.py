@@ -16,7 +16,7 @@ from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stepsizes import STEPSIZES
 from risk_rl.envs import ModelEnv
 from risk_rl.envs.mixture import Mixture, floors_for, is_paper
-from risk_rl.files import PathLike, atomic_write
+from risk_rl.files import PathLike, atomic_write, plain
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
@@ -44,8 +44,8 @@ def settings_of(agent: "QBRMAgent") -> dict[str, Any]:
         "discount": settings.discount,
         "exploration": settings.exploration,
         "stepsize": {"rule": list(STEPSIZES)[agent.stepsize.kind], **asdict(agent.stepsize)},
-        "quantile_bounds": [str(x) for x in settings.quantile_bounds],  # JSON has no inf.
-        "q_bounds": [str(x) for x in settings.q_bounds],
+        "quantile_bounds": settings.quantile_bounds,
+        "q_bounds": settings.q_bounds,
         "watch": agent._watch,
         "sampler": mixture and ("paper" if is_paper(mixture) else "default"),
     }
@@ -67,7 +67,7 @@ def save(agent: "QBRMAgent", path: PathLike) -> None:
     if agent._mixture:
         arrays |= {f"sampler_{name}": getattr(agent._mixture, name) for name in Mixture._fields[1:]}
     with atomic_write(path) as file:
-        np.savez(file, metadata=np.array(json.dumps(metadata, default=float)), **arrays)
+        np.savez(file, metadata=np.array(json.dumps(plain(metadata))), **arrays)
 
 
 def load(
@@ -81,7 +81,6 @@ def load(
         options = dict(metadata["settings"], tensorboard_log=tensorboard_log)
         sampler, saved_risk, rule = (options.pop(key) for key in ("sampler", "risk", "stepsize"))
         options["stepsize"] = STEPSIZES[rule.pop("rule")](**rule)
-        options |= {key: tuple(map(float, options[key])) for key in ("quantile_bounds", "q_bounds")}
         options["risk"] = risk or restore(saved_risk)
         kept = Kept(metadata["env"], {k: v for k, v in arrays.items() if k.startswith("env_")})
     if describe(options["risk"]) != saved_risk:
@@ -90,13 +89,15 @@ def load(
         if env is not None:
             _match(env, spaces, kept)
         agent = cls(spaces if env is None else env, **options)
-        if env is not None and kept.facts.get("black_box") == (not isinstance(agent._path, BlackBoxPath)):
+        if env is not None and kept.facts.get("black_box") == (
+            not isinstance(agent._path, BlackBoxPath)
+        ):
             raise ValueError("one of the two has a wrapper that may change it; load it without env")
     with _blamed_on(path, "is damaged"):
         _fill(agent, arrays, sampler)
         for rng, state in zip(agent._rngs, metadata["rngs"], strict=True):
             rng.bit_generator.state = state
-        agent._kept, agent._log_name = kept, metadata["log_name"]
+        agent._kept, agent._log_name, agent._seconds = kept, metadata["log_name"], np.nan
         if isinstance(agent._path, BlackBoxPath) and kept.facts:
             _resume_black_box(agent._path, kept)
     return agent
@@ -114,7 +115,10 @@ def _describe_env(agent: "QBRMAgent") -> Kept:
     if isinstance(path, BlackBoxPath):
         facts["episode"] = path.episode and vars(path.episode)
         if path.evidence:
-            facts["is_stationary"], arrays["env_evidence"] = path.evidence.is_stationary, path.evidence.sums
+            facts["is_stationary"], arrays["env_evidence"] = (
+                path.evidence.is_stationary,
+                path.evidence.sums,
+            )
     return Kept(facts, arrays)
 
 
@@ -167,7 +171,10 @@ def _resume_black_box(path: BlackBoxPath, kept: Kept) -> None:
         path.episode = Episode(**kept.facts["episode"])
         horizon, n_states, n_actions = path.tables.q.shape
         steps = np.reshape(path.episode.steps, (-1, 5))[:, :3]
-        if len(steps) >= horizon or not ((steps >= 0) & (steps < (n_states, n_actions, n_states))).all():
+        if (
+            len(steps) >= horizon
+            or not ((steps >= 0) & (steps < (n_states, n_actions, n_states))).all()
+        ):
             raise ValueError("its unfinished episode is out of range")
     if path.evidence:
         path.evidence.is_stationary = kept.facts["is_stationary"]

@@ -21,7 +21,9 @@ class Evidence:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         size = (*shape, 1 + 2 * N_FEATURES)
-        require_memory(40.0 * math.prod(size), f"the tables for (horizon, states, actions) = {shape}")
+        require_memory(
+            40.0 * math.prod(size), f"the tables for (horizon, states, actions) = {shape}"
+        )
         self.sums, self.is_stationary = np.zeros(size), True
 
     def weigh(self, steps: np.ndarray, n_episodes: int) -> bool:

@@ -60,7 +60,9 @@ STEPSIZES: dict[str, Any] = {"adaptive": Adaptive, "harmonic": Harmonic, "polyno
 
 def as_numbers(rule: Stepsize) -> tuple[int, float, float, float]:
     if not isinstance(rule, Adaptive | Harmonic):
-        raise TypeError(f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {rule!r}")
+        raise TypeError(
+            f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {rule!r}"
+        )
     quantile, q, power = (float(getattr(rule, name, 1)) for name in ("quantile", "q", "power"))
     return rule.kind, quantile, q, power
 

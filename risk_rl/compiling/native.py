@@ -24,7 +24,9 @@ def caller(signature: Any) -> Any:
     def generate(context: Any, builder: Any, call_type: Any, values: Any) -> Any:
         convention, result, wanted = context.call_conv, signature.return_type, signature.args
         given = zip(cgutils.unpack_tuple(builder, values[1]), call_type.args[1], strict=True)
-        arguments = [context.cast(builder, *pair, to) for pair, to in zip(given, wanted, strict=True)]
+        arguments = [
+            context.cast(builder, *pair, to) for pair, to in zip(given, wanted, strict=True)
+        ]
         pointer_type = convention.get_function_type(result, wanted).as_pointer()
         function = builder.inttoptr(values[0], pointer_type)
         status, returned = convention.call_function(builder, function, result, wanted, arguments)
@@ -62,7 +64,9 @@ def borrow(typing_context: Any, value: Any) -> Any:
 
     Counting takes two atomic operations per array and call, which is more than a whole update.
     """
-    return value(value), lambda context, builder, _, given: _unowned(context, builder, value, *given)
+    return value(value), lambda context, builder, _, given: _unowned(
+        context, builder, value, *given
+    )
 
 
 @intrinsic
@@ -105,7 +109,9 @@ def read_tuple(typing_context: Any, pointer: Any, start: Any, stride: Any, lengt
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data, first, step, _ = values
         places = (builder.add(first, builder.mul(step, step.type(i))) for i in range(len(kind)))
-        return context.make_tuple(builder, kind, [builder.load(builder.gep(data, [i])) for i in places])
+        return context.make_tuple(
+            builder, kind, [builder.load(builder.gep(data, [i])) for i in places]
+        )
 
     return kind(FLOATS, types.intp, types.intp, length), generate
 
@@ -116,7 +122,10 @@ def row_at(typing_context: Any, table: Any, index: Any, length: Any) -> Any:
     kind = table.copy(ndim=1)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        whole, row = context.make_helper(builder, table, values[0]), context.make_helper(builder, kind)
+        whole, row = (
+            context.make_helper(builder, table, values[0]),
+            context.make_helper(builder, kind),
+        )
         size = context.get_constant(types.intp, context.get_abi_sizeof(whole.data.type.pointee))
         data = builder.gep(whole.data, [builder.mul(values[1], values[2])])
         populate_array(row, data, [values[2]], [size], size, meminfo=None)

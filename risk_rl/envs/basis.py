@@ -33,7 +33,12 @@ class Basis:
     def _for_stages(self, horizon: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Means and deviations, each (horizon, components, width)."""
         means, deviations = np.array(self.means, float), np.array(self.deviations, float)
-        if means.ndim not in (2, 3) or means.shape[-1] != width or not means.size or not np.isfinite(means).all():
+        if (
+            means.ndim not in (2, 3)
+            or means.shape[-1] != width
+            or not means.size
+            or not np.isfinite(means).all()
+        ):
             raise ValueError(
                 f"the basis' means must be finite, of shape (components, {width}), got {means}"
             )

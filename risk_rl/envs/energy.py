@@ -99,15 +99,22 @@ class EnergyBiddingEnv(ModelEnv):
                 f"shortage_probabilities needs capacity + 1 = {n_levels} entries, got {len(chances)}"
             )
         shock = NormalDist(0, number_in("shock_deviation", shock_deviation, "(0, inf)"))
-        margins = [-shock.inv_cdf(number_in("a shortage probability", p, "(0, 1)")) for p in chances]
+        margins = [
+            -shock.inv_cdf(number_in("a shortage probability", p, "(0, 1)")) for p in chances
+        ]
 
         times = np.arange(whole_number("horizon", horizon)) + number_in("price_shift", price_shift)
         season = np.sin(2 * np.pi * number_in("price_cycles", price_cycles) * times / horizon)
-        means = number_in("price_mean", price_mean) + number_in("price_amplitude", price_amplitude) * season
+        means = (
+            number_in("price_mean", price_mean)
+            + number_in("price_amplitude", price_amplitude) * season
+        )
         number_in("the lowest mean price, price_mean - price_amplitude,", means.min(), "(0, inf)")
         log_variances = np.log1p(number_in("price_variance", price_variance, "(0, inf)") / means**2)
 
-        steps = number_in("max_bid", max_bid, "[0, inf)") / number_in("bid_step", bid_step, "(0, inf)")
+        steps = number_in("max_bid", max_bid, "[0, inf)") / number_in(
+            "bid_step", bid_step, "(0, inf)"
+        )
         n_steps = whole_number("max_bid / bid_step", int(steps + 1e-9), 0, 2000)
         grid = bid_step * np.arange(n_steps + 1.0)
         self.bids = np.array(list(combinations_with_replacement(grid, 2)))

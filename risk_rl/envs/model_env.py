@@ -25,7 +25,9 @@ class ModelEnv(gym.Env[np.ndarray, Any]):
         if not isinstance(model, Model):
             raise TypeError(f"model must be a risk_rl.Model, got {model!r}")
         if render_mode not in (None, *self.metadata["render_modes"]):
-            raise ValueError(f"render_mode must be None, 'ansi' or 'rgb_array', got {render_mode!r}")
+            raise ValueError(
+                f"render_mode must be None, 'ansi' or 'rgb_array', got {render_mode!r}"
+            )
         self.model, self.render_mode = model, render_mode
         self.observation_space = gym.spaces.MultiDiscrete([model.horizon + 1, model.n_states])
         self.action_space = gym.spaces.Discrete(model.n_actions)
@@ -96,7 +98,11 @@ def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
     """Return `actions` if each is feasible at its t and state; the three broadcast together."""
     feasible = model.feasible
     if type(actions) is int or isinstance(actions, np.integer):  # The usual single step, quickly.
-        if 0 <= actions < model.n_actions and feasible.ndim == 2 and feasible[states, actions].all():
+        if (
+            0 <= actions < model.n_actions
+            and feasible.ndim == 2
+            and feasible[states, actions].all()
+        ):
             return actions
     actions = np.asarray(actions)
     if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= model.n_actions:
@@ -106,7 +112,9 @@ def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
         )
     allowed = feasible[states, actions] if feasible.ndim == 2 else feasible[t, states, actions]
     if not allowed.all():
-        t, state, action = (x.flat[np.argmin(allowed)] for x in np.broadcast_arrays(t, states, actions))
+        t, state, action = (
+            x.flat[np.argmin(allowed)] for x in np.broadcast_arrays(t, states, actions)
+        )
         raise ValueError(
             f"at t={t}, state={state}: action={action} is not feasible; choose one of "
             f"{np.flatnonzero(model._allowed[t, state]).tolist()}"

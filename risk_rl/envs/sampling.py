@@ -63,7 +63,10 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
 
     def _draw(self, t: int, state: int, action: int) -> tuple[float, ...]:
         model, mixture, rng = self._base.model, self._mixture, self._base.np_random
-        cell, draws = np.ravel_multi_index((t, state, action), model.shape), new_draws(1, model._noise_size, len(mixture.floors))
+        cell, draws = (
+            np.ravel_multi_index((t, state, action), model.shape),
+            new_draws(1, model._noise_size, len(mixture.floors)),
+        )
         with model._compiled("sample", "density") as handle:
             propose(handle, mixture, t, 0, np.array([cell]), rng, draws)
         self._latest = t, cell, draws

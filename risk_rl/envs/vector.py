@@ -49,7 +49,9 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self.reset()
             rewards = np.zeros(self.num_envs)
         else:
-            self._states, rewards = advance(self.model, self._t, self._states, actions, self.np_random)
+            self._states, rewards = advance(
+                self.model, self._t, self._states, actions, self.np_random
+            )
             self._t += 1
         observations, info = self._observe()
         terminated = np.full(self.num_envs, self._t == self.model.horizon)
@@ -73,7 +75,12 @@ def advance(
     n, actions = len(states), check_actions(model, t, states, actions).astype(np.int64)
     next_states, rewards = np.zeros(n, np.int64), np.empty(n)
     with model._compiled("sample", "step") as handle:
-        _advance(handle, t, rng, (states, actions, np.empty((n, model._noise_size)), next_states, rewards))
+        _advance(
+            handle,
+            t,
+            rng,
+            (states, actions, np.empty((n, model._noise_size)), next_states, rewards),
+        )
     if t + 1 == model.horizon:
         rewards += model.discount * model.terminal_reward[next_states]
     return next_states, rewards
@@ -88,7 +95,9 @@ def _advance(model: Handle, t: int, rng: np.random.Generator, rows: tuple[Any, .
 def register_model(env_id: str, model: Model) -> None:
     """Make `model` available to `gym.make`, and natively to `gym.make_vec`, as `env_id`."""
     vector = f"{__name__}:{env_id}"
-    gym.register(env_id, "risk_rl.envs:ModelEnv", vector_entry_point=vector, kwargs={"model": model})
+    gym.register(
+        env_id, "risk_rl.envs:ModelEnv", vector_entry_point=vector, kwargs={"model": model}
+    )
 
 
 def _make(env_id: str, num_envs: int, **arguments: Any) -> ModelVectorEnv:

@@ -13,7 +13,10 @@ def describe(risk: Any) -> Any:
     if isinstance(risk, Sequence):
         return [describe(stage) for stage in risk]
     if isinstance(risk, Mix):
-        return {"measure": "mix", "parts": [[weight, describe(part)] for weight, part in risk.parts]}
+        return {
+            "measure": "mix",
+            "parts": [[weight, describe(part)] for weight, part in risk.parts],
+        }
     if isinstance(risk, QuantileMeasure):
         return {"measure": "own", "levels": list(risk.levels)}
     name = next(name for name, kind in MEASURES.items() if isinstance(risk, kind))

@@ -74,7 +74,9 @@ def measure(terms: Terms, t: int, values: np.ndarray, weights: Any, scratch: np.
     if not is_linear:
         total = 0.0
         for j in range(len(values)):
-            total += _weight(weights, j) * phi(terms.mean_weight[t], terms.levels[t], values[j], quantiles)
+            total += _weight(weights, j) * phi(
+                terms.mean_weight[t], terms.levels[t], values[j], quantiles
+            )
         return total / mass
     # The same expectation, term by term, in loops that vectorize.
     total = terms.mean_weight[t] * _sum(values, weights) / mass
@@ -132,7 +134,9 @@ def _quantile(values: np.ndarray, weights: Any, tail: float, scratch: np.ndarray
         if n >= 4096:
             # A first pivot just above the answer leaves little more than the tail to search.
             expected = tail * (n // 32)
-            pivot = _select(values[: n // 32], None, expected + 3 * expected**0.5 + 1, pivot, scratch)
+            pivot = _select(
+                values[: n // 32], None, expected + 3 * expected**0.5 + 1, pivot, scratch
+            )
         tail *= n
     return _select(values, weights, tail, pivot, scratch)
 

@@ -30,7 +30,9 @@ class RiskMeasure(ABC):
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"rewards must be a non-empty 1-D sequence, got shape {values.shape}")
         for i in np.flatnonzero(~np.isfinite(values)):
-            raise ValueError(f"rewards must be finite, not NaN or inf, got {values[i]} at index {i}")
+            raise ValueError(
+                f"rewards must be finite, not NaN or inf, got {values[i]} at index {i}"
+            )
         weights = None
         if probabilities is not None:
             weights = np.array(probabilities, float)
@@ -180,7 +182,10 @@ class QuantileMeasure(RiskMeasure):
     def _expand(self, share: float) -> Expansion:
         address, _ = self._phi.link(PHI, len(self.levels), None)
         first, *rest = (1 - alpha for alpha in self.levels)
-        return 0.0, [(first, 0.0, 0.0, share, address), *((tail, 0.0, 0.0, 0.0, 0) for tail in rest)]
+        return 0.0, [
+            (first, 0.0, 0.0, share, address),
+            *((tail, 0.0, 0.0, 0.0, 0) for tail in rest),
+        ]
 
 
 Risk = RiskMeasure | Sequence[RiskMeasure]

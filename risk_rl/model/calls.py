@@ -94,8 +94,17 @@ def step(model: Handle, t: int, t_step: int, n: int, rows: tuple[Any, ...], poli
     state is FOLLOW goes on from the row before by that policy; the first, from `next states[0]`.
     """
     (address, extra), (states, actions, noise, after, rewards) = model.step, rows
-    arrays = states.ctypes, actions.ctypes, noise.ctypes, after.ctypes, rewards.ctypes, policy.ctypes
-    _call_step(address, (extra, t, t_step, n, model.n_states, model.at.ctypes, *arrays, policy.size > 0))
+    arrays = (
+        states.ctypes,
+        actions.ctypes,
+        noise.ctypes,
+        after.ctypes,
+        rewards.ctypes,
+        policy.ctypes,
+    )
+    _call_step(
+        address, (extra, t, t_step, n, model.n_states, model.at.ctypes, *arrays, policy.size > 0)
+    )
 
 
 def _step(
@@ -121,7 +130,9 @@ def _step(
             state = states[i] = select(state == FOLLOW, last, state)
         if state != SKIP:
             at[0], at[1], at[2] = now, state, action
-            after, reward = FUNCTION(now, state, action, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters)
+            after, reward = FUNCTION(
+                now, state, action, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters
+            )
             if not (0 <= after < n_states and after == int(after) and abs(reward) < np.inf):
                 raise BadOutcomeError(after, reward)
             last = next_states[i] = int(after)
@@ -160,7 +171,10 @@ _BATCH = (intp,) * 4  # The parameters' address, t, t_step and n.
 ADAPTERS = {
     "sample": Adapter(_sample, types.void(*_BATCH, intp, FLOATS, INTS)),
     "density": Adapter(_density, types.void(*_BATCH, FLOATS, FLOATS, INTS)),
-    "step": Adapter(_step, types.void(*_BATCH, intp, INTS, INTS, INTS, FLOATS, INTS, FLOATS, INTS, types.boolean)),
+    "step": Adapter(
+        _step,
+        types.void(*_BATCH, intp, INTS, INTS, INTS, FLOATS, INTS, FLOATS, INTS, types.boolean),
+    ),
     "step_cell": Adapter(_step_cell, types.void(*(intp,) * 4, FLOATS, int32[::1], float64[::1])),
 }
 _call_sample, _call_density, _call_step, _call_step_cell = (

@@ -175,7 +175,9 @@ class Model:
         """`transition`, checked as the kernels check it."""
         try:
             next_state, reward = self.transition(t, state, action, noise)
-            if not (0 <= next_state < self.n_states and next_state % 1 == 0 and math.isfinite(reward)):
+            if not (
+                0 <= next_state < self.n_states and next_state % 1 == 0 and math.isfinite(reward)
+            ):
                 raise BadOutcomeError(next_state, reward)
         except Exception as error:
             raise self._fault(error, t, state, action) from error

@@ -104,7 +104,9 @@ def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: b
     actions = np.where(model.feasible, np.arange(model.n_actions, dtype=np.int32), np.int32(-1))
     for t in reversed(range(model.horizon)):
         future = model.discount * look_ahead * value[t + 1]
-        backup(model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling)
+        backup(
+            model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling
+        )
         _maximize(q[t], value[t], policy[t])
     return Solution(policy, q, value, risk)
 

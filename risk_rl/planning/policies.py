@@ -15,7 +15,11 @@ class TablePolicy:
     policy: np.ndarray = field(repr=False)
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
     ) -> tuple[Any, None]:
         """The action for [t, state], or for each row of a batch of them."""
         return self.policy[cell_of(self.policy.shape, observation)], None

@@ -65,11 +65,19 @@ class StaticPlan:
         t, state = locate(self._actions.shape, t, state)
         if not np.isfinite(earned).all():
             raise ValueError(f"earned must be finite, got {earned}")
-        point = np.rint((np.asarray(earned) - self.target - self._grid.lowest[t]) / self._grid.spacing)
-        return self._actions[t, state, np.clip(point, 0, self._grid.size - 1).astype(int)].astype(int)
+        point = np.rint(
+            (np.asarray(earned) - self.target - self._grid.lowest[t]) / self._grid.spacing
+        )
+        return self._actions[t, state, np.clip(point, 0, self._grid.size - 1).astype(int)].astype(
+            int
+        )
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
     ) -> tuple[Any, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
         if np.shape(observation)[-1:] != (3,):

@@ -1,0 +1,40 @@
+"""The `risk-rl` command. Each subcommand is a module, which imports its heavy parts in `run`."""
+
+import sys
+import warnings
+from argparse import ArgumentParser
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+import risk_rl
+from risk_rl.cli import backtest, bid, compare, solve, sweep, train
+
+_COMMANDS: tuple[Any, ...] = (train, solve, compare, sweep, backtest, bid)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = ArgumentParser(
+        "risk-rl", description="Risk-averse reinforcement learning.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=risk_rl.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
+    args = parser.parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        try:
+            return args.run(args) or 0
+        except (ValueError, OSError, ImportError, gym.error.Error) as error:
+            print(f"risk-rl: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("risk-rl: stopped", file=sys.stderr)
+            return 130

@@ -1,0 +1,47 @@
+"""Show what risk aversion buys: baselines and the frontier, as a table, CSV and a report."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+
+from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from, value_of
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_output(parser, "a new folder in runs/")
+    add = parser.add_argument_group("comparison").add_argument
+    add("--baselines", default="", metavar="dqn,ppo", help="to add to the tabular ones")
+    add("--baseline-timesteps", type=value_of, default=200_000, metavar="N", help="default: 200000")
+    add("--agent", action="append", metavar="FILE", help="a saved agent, instead of training one")
+    add("--min-mean", type=float, metavar="X", help="find the best tail with at least this mean")
+    add("--episodes", type=value_of, default=200_000, metavar="N", help="default: 200000")
+    add_settings(parser)
+
+
+def run(args: Namespace) -> None:
+    from risk_rl.agents import QBRMAgent
+    from risk_rl.experiments import compare
+    from risk_rl.experiments.comparison import FILES
+    from risk_rl.experiments.lineup import BASELINES, check_baselines
+    from risk_rl.files import claim_folder
+
+    settings = settings_from(args)
+    baselines = check_baselines([*BASELINES, *filter(None, args.baselines.lower().split(","))])
+    env = settings.make_model_env()
+    agents = {path: QBRMAgent.load(path, env) for path in args.agent or ()}
+    agents = agents or {"QBRM agent": settings.make_agent(env)}
+    folder = claim_folder(output_folder(args, "compare"), FILES, args.overwrite)
+    comparison = compare(
+        env,
+        agents,
+        settings.risk,
+        baselines=baselines,
+        timesteps=settings.timesteps(env.unwrapped.model.horizon, compiled=True),
+        baseline_timesteps=args.baseline_timesteps,
+        min_mean=args.min_mean,
+        n_episodes=args.episodes,
+        n_scenarios=settings.scenarios,
+        seed=settings.seed,
+        tensorboard_log=folder / "tensorboard",
+        progress=lambda name: print(f"{name} ...", file=sys.stderr, flush=True),
+    )
+    print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")

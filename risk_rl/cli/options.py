@@ -1,0 +1,78 @@
+"""The options that `train`, `solve`, `compare` and `sweep` share."""
+
+import tomllib
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from risk_rl.experiments.settings import Settings
+
+
+def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
+    """A flag that is not given stays out of the namespace, so that it overrides no file."""
+    parser.add_argument(
+        "files", nargs="*", metavar="SETTINGS.toml", help="later files and flags win"
+    )
+
+    add = parser.add_argument_group("problem", argument_default=SUPPRESS).add_argument
+    add("--env", help="a registered id, or module:attribute (default: risk_rl/EnergyBidding-v0)")
+    add("--env-arg", type=assignment, action="append", metavar="NAME=VALUE", help="for the env")
+    add("--horizon", type=int, help="steps in an episode")
+
+    add = parser.add_argument_group("risk", argument_default=SUPPRESS).add_argument
+    add("--measure", choices=("mean", "var", "cvar", "mean_cvar"), help="default: mean_cvar")
+    add("--alpha", type=float, help="confidence level; 0.99, the default, looks at the worst 1%%")
+    add("--weight", type=float, help="the share given to the tail (default: 0.5)")
+
+    add = parser.add_argument_group("method", argument_default=SUPPRESS).add_argument
+    add("--seed", type=int, help="default: 0")
+    add("--scenarios", type=int, metavar="N", help="for exact answers, each stage (default: 50000)")
+    if learns:
+        add(
+            "--iterations",
+            type=value_of,
+            metavar="N",
+            help="passes over the horizon (default: 1e6)",
+        )
+        add("--sampler", choices=("auto", "none", "default", "paper"), help="default: auto")
+        add("--exploration", type=float, metavar="CHANCE", help="of exploring (default: 0.45)")
+
+
+def add_output(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument("--out", metavar="DIR", help=f"for the results (default: {default})")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings":
+    from risk_rl.experiments.settings import Settings
+
+    settings = base or Settings()
+    for path in args.files:
+        settings = settings.with_file(path)
+    flags = {f.name: vars(args)[f.name] for f in fields(Settings) if f.name in args}
+    return settings.with_values(flags | {f"env.{k}": v for k, v in vars(args).get("env_arg", ())})
+
+
+def output_folder(args: Namespace, command: str) -> Path:
+    from risk_rl.files import numbered_folder
+
+    return Path(args.out) if args.out else numbered_folder("runs", command)
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    return name, value_of(value)
+
+
+def value_of(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
+            "value"
+        ]
+    except tomllib.TOMLDecodeError:
+        return text

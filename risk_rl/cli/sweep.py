@@ -1,0 +1,48 @@
+"""Train one agent for each combination of seeds, weights and other settings."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from risk_rl.cli.options import add_settings, settings_from, value_of
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", default="runs/sweep", metavar="DIR", help="finished runs there are skipped")
+    add("--seeds", type=_values, metavar="0,1,2")
+    add("--weights", type=_values, metavar="0.1,0.5")
+    add("--vary", action="append", default=[], metavar="KEY=A,B", help="any setting, or env.NAME")
+    add("--jobs", type=int, default=-1, metavar="N", help="local processes (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+    add_settings(parser)
+
+
+def run(args: Namespace) -> int:
+    from risk_rl.experiments import sweep
+    from risk_rl.experiments.text import columns, number
+
+    grid = {
+        key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
+    }
+    for text in args.vary:
+        key, equals, values = text.partition("=")
+        if not equals:
+            raise ValueError(f"--vary takes KEY=A,B,..., such as alpha=0.9,0.99; got {text!r}")
+        grid[key] = _values(values)
+    settings = settings_from(args).as_values()
+    rows = sweep(grid, args.out, settings, n_jobs=args.jobs, scheduler=args.scheduler)
+    scores = ["nested_value", "mean", "static_cvar", "percent_optimal"]
+    lines = [
+        [*(str(r[k]) for k in (*grid, "status")), *(number(r.get(k)) for k in scores)] for r in rows
+    ]
+    print(f"{columns([*grid, 'status', *scores], lines)}\n\nResults: {args.out}/results.csv")
+    failed = [row for row in rows if row["status"] == "failed"]
+    for row in failed:
+        print(f"risk-rl: error: {row['run']} failed: {row['error']}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+def _values(text: str) -> list[Any]:
+    listed = value_of(f"[{text}]")
+    return listed if isinstance(listed, list) else [value_of(item) for item in text.split(",")]

@@ -1,0 +1,20 @@
+"""Comparisons, sweeps and their plots."""
+
+from risk_rl.experiments.comparison import Comparison, compare
+from risk_rl.experiments.plots import (
+    plot_distributions,
+    plot_frontier,
+    plot_learning_curves,
+    plot_policies,
+)
+from risk_rl.experiments.sweeps import sweep
+
+__all__ = [
+    "Comparison",
+    "compare",
+    "plot_distributions",
+    "plot_frontier",
+    "plot_learning_curves",
+    "plot_policies",
+    "sweep",
+]

@@ -1,0 +1,160 @@
+"""How much of the mean does a policy give up, and for how much less tail?"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.stack import model_of
+from risk_rl.experiments import report
+from risk_rl.experiments.lineup import BASELINES, Entry, Lineup, check_baselines
+from risk_rl.experiments.scores import SCORES, Result, dominates, score
+from risk_rl.experiments.text import columns, number
+from risk_rl.files import PathLike, claim_folder, write_csv, write_text
+from risk_rl.measures import MeanCVaR
+from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
+from risk_rl.planning import simulate, solve
+
+FILES = ("results.csv", "report.html")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Results by policy name. Printing it gives the table, and says what is dominated."""
+
+    results: dict[str, Result]
+    env: Any
+    risk: Risk
+    alpha: float
+    min_mean: float | None = None
+
+    @cached_property
+    def dominated(self) -> dict[str, list[str]]:
+        """For each policy that loses in both mean and static CVaR, those that beat it."""
+        beaten_by = {
+            name: [
+                rival.name
+                for rival in self.results.values()
+                if dominates(rival, result, self.alpha)
+            ]
+            for name, result in self.results.items()
+        }
+        return {name: rivals for name, rivals in beaten_by.items() if rivals}
+
+    def best(self, min_mean: float = float("-inf")) -> Result:
+        """The result with the highest static CVaR among those whose mean is at least `min_mean`."""
+        enough = [result for result in self.results.values() if result.mean.value >= min_mean]
+        if not enough:
+            most = max(result.mean.value for result in self.results.values())
+            raise ValueError(f"no policy has a mean of {min_mean:g}; the highest is {number(most)}")
+        return max(enough, key=lambda result: (result.static_cvar.value, result.mean.value))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat row for each policy, as in the CSV file; `pandas.DataFrame` takes them."""
+        return [
+            {
+                "policy": name,
+                **{
+                    key + suffix: value
+                    for key in SCORES
+                    for suffix, value in zip(
+                        ("", "_low", "_high"), getattr(result, key), strict=True
+                    )
+                },
+                "alpha": self.alpha,
+                "samples": result.samples,
+                "seconds": result.seconds,
+                "dominated_by": "; ".join(self.dominated.get(name, ())),
+            }
+            for name, result in self.results.items()
+        ]
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> Path:
+        """Write results.csv and report.html, and return the report's path."""
+        folder = claim_folder(folder, FILES, overwrite)
+        write_csv(folder / "results.csv", self.rows())
+        write_text(folder / "report.html", report.page(self))
+        return folder / "report.html"
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [report.legend(self), "", columns(*report.table(self)), "", *report.findings(self)]
+        )
+
+
+def compare(
+    env: Any,
+    policies: Mapping[str, Any] | None = None,
+    risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
+    *,
+    baselines: Iterable[str] = BASELINES,
+    nested_weights: Iterable[float] = (0.05, 0.1, 0.2, 0.5, 1.0),
+    static_weights: Iterable[float] = (0.2, 0.4, 0.6, 0.8, 1.0),
+    min_mean: float | None = None,
+    timesteps: int | None = None,
+    baseline_timesteps: int = 200_000,
+    n_episodes: int = 200_000,
+    n_scenarios: int = 50_000,
+    seed: int = 0,
+    tensorboard_log: PathLike | None = None,
+    progress: Callable[[str], Any] = lambda name: None,
+) -> Comparison:
+    """Score `policies`, baselines and the frontier of an env or `Model`, all on the same fresh noise.
+
+    Args:
+        policies: By name: anything with `predict`, or a table of actions. An untrained `QBRMAgent`
+            is trained first, for `timesteps` (by default a million iterations), as Q-learning is.
+        risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
+        baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
+            train for `baseline_timesteps`.
+        nested_weights, static_weights: The tail's share at each point of the two frontiers.
+        min_mean: Also search for the most cautious static plan that keeps this mean.
+        progress: Called with each policy's name before its work starts.
+    """
+    model, baselines = model_of(env), check_baselines(baselines)
+    if not isinstance(policies, Mapping | None):
+        raise TypeError(
+            f'policies must map names to policies, like {{"mine": agent}}, got {policies!r}'
+        )
+    alpha = strictest_alpha(stage_terms(risk, model.horizon))
+    n_episodes, seed = whole_number("n_episodes", n_episodes, 2), whole_number("seed", seed, 0)
+    timesteps = whole_number("timesteps", 10**6 * model.horizon if timesteps is None else timesteps)
+    baseline_timesteps = whole_number("baseline_timesteps", baseline_timesteps)
+    nested_weights, static_weights = (
+        [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
+    )
+    min_mean = None if min_mean is None else number_in("min_mean", min_mean)
+    lineup = Lineup(
+        model, risk, alpha, n_scenarios, seed, timesteps, baseline_timesteps, tensorboard_log
+    )
+    results: dict[str, Result] = {}
+
+    def add(label: str, make: Callable[..., Entry], *arguments: Any) -> Result:
+        progress(label)
+        entry = make(*arguments)
+        while entry.name in results:  # A user's policy keeps its name.
+            entry.name += " (built in)"
+        results[entry.name] = score(entry, model, risk, alpha, n_episodes, n_scenarios, seed)
+        return results[entry.name]
+
+    simulate(model, solve(model, risk, 10), 2)  # Compile now, so that no policy is charged for it.
+    for name, policy in (policies or {}).items():
+        add(name, lineup.given, str(name), policy)
+    for name in baselines:
+        add(name, lineup.baseline, name)
+    for weight in nested_weights:
+        add(f"nested, weight {weight:g}", lineup.nested, weight)
+    means = {w: add(f"static, weight {w:g}", lineup.static, w).mean.value for w in static_weights}
+    if min_mean is not None and means.get(1.0, -float("inf")) < min_mean:
+        # The mean falls as the weight rises, so bisect between the plans on either side.
+        low = max((w for w in means if means[w] >= min_mean), default=0.0)
+        high = min((w for w in means if w > low), default=1.0)
+        while high - low > 0.02:
+            weight = round((low + high) / 2, 3)
+            enough = add(f"static, weight {weight:g}", lineup.static, weight).mean.value >= min_mean
+            low, high = (weight, high) if enough else (low, weight)
+    if not results:
+        raise ValueError("there is nothing to compare; give policies, baselines or weights")
+    return Comparison(results, env, risk, alpha, min_mean)

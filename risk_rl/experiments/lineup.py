@@ -1,0 +1,144 @@
+"""The policies of a comparison: making each one, and noting what that cost."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from risk_rl.agents import QBRMAgent
+from risk_rl.agents.baselines import (
+    DEEP_BASELINES,
+    RandomPolicy,
+    require_stable_baselines3,
+    train_deep,
+)
+from risk_rl.agents.compiled_path import CompiledPath
+from risk_rl.files import PathLike, numbered_folder
+from risk_rl.measures import Mean, MeanCVaR
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.planning import evaluate, myopic_policy, simulate, solve, solve_static_cvar
+
+BASELINES = ("optimum", "q-learning", "myopic", "random")
+NEUTRAL = "risk-neutral optimum"
+
+
+@dataclass
+class Entry:
+    """A policy, with the calls to the model and the seconds that making it took, if known."""
+
+    name: str
+    kind: str  # "given", "baseline", "nested" or "static"
+    policy: Any
+    samples: float = math.nan
+    seconds: float = math.nan
+    weight: float = math.nan  # On the frontier, the share given to the tail.
+    curve: list[tuple[float, float, float]] = field(
+        default_factory=list
+    )  # (samples, mean, nested value)
+
+
+def check_baselines(names: Iterable[str]) -> list[str]:
+    names = list(dict.fromkeys(names.split(",") if isinstance(names, str) else names))
+    for name in names:
+        if name in DEEP_BASELINES:
+            require_stable_baselines3(name)
+        elif name not in BASELINES:
+            raise ValueError(
+                f"unknown baseline {name!r}; choose from {', '.join(BASELINES + DEEP_BASELINES)}"
+            )
+    return names
+
+
+@dataclass
+class Lineup:
+    model: Model
+    risk: Risk
+    alpha: float
+    n_scenarios: int
+    seed: int
+    timesteps: int
+    baseline_timesteps: int
+    tensorboard_log: PathLike | None
+
+    def given(self, name: str, policy: Any, kind: str = "given") -> Entry:
+        """An untrained `QBRMAgent` is trained here, which gives it a learning curve."""
+        entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
+        if isinstance(policy, QBRMAgent):
+            has_two_draws = isinstance(policy._path, CompiledPath) and (
+                policy._settings.levels or policy._mixture
+            )
+            draws = 2 if has_two_draws else 1
+            if not policy.num_timesteps:
+                self._train(entry, draws)
+            entry.samples, entry.seconds = draws * policy.num_timesteps, policy._seconds
+        return entry
+
+    def baseline(self, name: str) -> Entry:
+        model, sampling = self.model, (self.n_scenarios, self.seed)
+        if name == "optimum":
+            return self._solved(NEUTRAL, "baseline", lambda: solve(model, Mean(), *sampling))
+        if name == "myopic":
+            return self._solved(
+                name, "baseline", lambda: myopic_policy(model, self.risk, *sampling)
+            )
+        if name == "random":
+            return Entry(name, "baseline", RandomPolicy(model, self.seed), 0, 0)
+        if name == "q-learning":
+            return self.given("Q-learning", QBRMAgent(model, Mean(), seed=self.seed), "baseline")
+        entry = Entry(name.upper(), "baseline", None)
+
+        def watch(policy: np.ndarray, steps: int, seconds: float) -> dict[str, float]:
+            entry.policy, entry.samples, entry.seconds = policy, steps, seconds
+            return self._extend_curve(entry, steps)
+
+        train_deep(name, model, self.baseline_timesteps, self.seed, self.tensorboard_log, watch)
+        return entry
+
+    def nested(self, weight: float) -> Entry:
+        arguments = self.model, MeanCVaR(self.alpha, weight), self.n_scenarios, self.seed
+        return self._solved(
+            f"nested, weight {weight:g}", "nested", lambda: solve(*arguments), weight
+        )
+
+    def static(self, weight: float) -> Entry:
+        arguments = self.model, self.alpha, weight, self.n_scenarios, self.seed
+        return self._solved(
+            f"static, weight {weight:g}", "static", lambda: solve_static_cvar(*arguments), weight
+        )
+
+    def _solved(
+        self, name: str, kind: str, make: Callable[[], Any], weight: float = math.nan
+    ) -> Entry:
+        start, policy = time.perf_counter(), make()
+        samples = 0 if self.model._outcomes else self.n_scenarios * int(self.model._allowed.sum())
+        return Entry(name, kind, policy, samples, time.perf_counter() - start, weight)
+
+    def _train(self, entry: Entry, draws: int) -> None:
+        agent = entry.policy
+        if self.tensorboard_log and not agent.tensorboard_log:
+            name = "Q-learning" if entry.kind == "baseline" else "QBRM"
+            agent.tensorboard_log, agent._log_name = (
+                self.tensorboard_log,
+                numbered_folder(self.tensorboard_log, name).name,
+            )
+        stops = np.geomspace(max(self.timesteps // 1000, 1), self.timesteps, 16).tolist()
+
+        def watch(_: QBRMAgent) -> None:
+            if stops and agent.num_timesteps >= round(stops[0]):
+                self._extend_curve(entry, draws * agent.num_timesteps)
+                stops[:] = [stop for stop in stops if round(stop) > agent.num_timesteps]
+
+        agent.learn(self.timesteps, watch, interval=round(stops[0]))
+
+    def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
+        model, fresh = self.model, self.seed + 1
+        mean = float(simulate(model, entry.policy, 20_000, fresh).mean())
+        nested = evaluate(model, entry.policy, self.risk, self.n_scenarios, fresh)[
+            0, model.initial_state
+        ]
+        entry.curve.append((samples, mean, float(nested)))
+        return {"eval/mean_reward": mean, "eval/nested_value": float(nested)}

@@ -1,0 +1,139 @@
+"""A comparison in words, as a table and as a page."""
+
+import math
+from typing import TYPE_CHECKING
+
+from risk_rl import pages
+from risk_rl.experiments import plots
+from risk_rl.experiments.lineup import NEUTRAL
+from risk_rl.experiments.scores import SCORES, Estimate, Result
+from risk_rl.experiments.text import number
+
+if TYPE_CHECKING:
+    from risk_rl.experiments.comparison import Comparison
+
+
+def legend(comparison: "Comparison") -> str:
+    n_episodes = len(next(iter(comparison.results.values())).totals)
+    return (
+        f"Mean, VaR, static CVaR and the chance of a loss are of total reward, over the same "
+        f"{n_episodes:,} fresh episodes.\nVaR and CVaR look at the worst "
+        f"{100 * (1 - comparison.alpha):.6g}% (alpha {comparison.alpha:g}). Higher is better, and "
+        f"+/- is a 95% confidence interval.\nThe nested value is under {comparison.risk!r}."
+    )
+
+
+def table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+    header = [
+        "policy",
+        "mean",
+        "VaR",
+        "static CVaR",
+        "loss %",
+        "nested value",
+        "samples",
+        "seconds",
+    ]
+    scale, rows = _scale(comparison), []
+    for name, result in comparison.results.items():
+        cells = [
+            _interval(Estimate(*(100 * x for x in result.loss_probability)), 100)
+            if key == "loss_probability"
+            else _interval(getattr(result, key), scale)
+            for key in SCORES
+        ]
+        rows.append([name, *cells, number(result.samples, 1000), number(result.seconds, 100)])
+    return header, rows
+
+
+def findings(comparison: "Comparison") -> list[str]:
+    """What the table means, in plain words."""
+    results, scale = comparison.results, _scale(comparison)
+    neutral = results.get(NEUTRAL) or max(results.values(), key=lambda result: result.mean.value)
+
+    def trade(result: Result) -> str:
+        mean, tail = (
+            result.mean.value - neutral.mean.value,
+            result.static_cvar.value - neutral.static_cvar.value,
+        )
+        return (
+            f'"{result.name}". Against "{neutral.name}" it {"gains" if mean > 0 else "gives up"} '
+            f"{number(abs(mean), scale)} of the mean, and {'loses' if tail < 0 else 'gains'} "
+            f"{number(abs(tail), scale)} of static CVaR."
+        )
+
+    safest = comparison.best()
+    lines = [f"The best tail is that of {trade(safest)}"]
+    if safest is neutral:
+        lines = [
+            f'No policy has a better tail than "{neutral.name}": risk aversion buys nothing here.'
+        ]
+    if comparison.min_mean is not None:
+        try:
+            chosen = trade(comparison.best(comparison.min_mean))
+            lines.append(
+                f"With a mean of at least {comparison.min_mean:g}, the best tail is that of {chosen}"
+            )
+        except ValueError as error:
+            lines.append(f"That mean is out of reach: {error}.")
+    for name, rivals in comparison.dominated.items():
+        rival = (
+            neutral
+            if neutral.name in rivals
+            else max(map(results.__getitem__, rivals), key=lambda r: r.static_cvar)
+        )
+        lines.append(
+            f'"{name}" is dominated: "{rival.name}" is at least as good in both mean and tail, and better in one.'
+        )
+    return lines if comparison.dominated else [*lines, "No policy is dominated by another."]
+
+
+def page(comparison: "Comparison") -> str:
+    tables = {
+        result.name: result.table
+        for result in plots.highlights(comparison)
+        if result.table is not None
+    }
+    parts = [
+        pages.bullets(findings(comparison)),
+        pages.heading("The frontier"),
+        pages.paragraph(
+            "Up and to the right is better. A nested policy guards against the tail of every step; "
+            "a static plan guards the total, and needs to know what it has earned so far."
+        ),
+        pages.picture(plots.plot_frontier(comparison), "Mean against static CVaR of each policy"),
+        pages.heading("All policies"),
+        pages.paragraph(legend(comparison)),
+        pages.table(*table(comparison)),
+        pages.paragraph(
+            "Samples are the transitions that training or solving drew. A policy that is random or "
+            "depends on its earnings is given no nested value."
+        ),
+        pages.heading("Total reward"),
+        pages.picture(plots.plot_distributions(comparison), "Distributions of total reward"),
+    ]
+    if tables:
+        picture = plots.plot_policies(comparison.env, tables)
+        parts += [
+            pages.heading("Policies"),
+            pages.picture(picture, "The action at each t and state"),
+        ]
+    if any(result.curve for result in comparison.results.values()):
+        picture = plots.plot_learning_curves(comparison)
+        parts += [
+            pages.heading("Learning curves"),
+            pages.picture(picture, "Scores against samples"),
+        ]
+    return pages.page("What risk aversion buys", parts)
+
+
+def _scale(comparison: "Comparison") -> float:
+    best = comparison.best()
+    return max(abs(best.mean.value), abs(best.static_cvar.value))
+
+
+def _interval(estimate: Estimate, scale: float) -> str:
+    if math.isnan(estimate.value):
+        return "-"
+    margin = max(estimate.high - estimate.value, estimate.value - estimate.low)
+    return f"{number(estimate.value, scale)} +/- {number(margin, scale)}"

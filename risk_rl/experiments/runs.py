@@ -1,0 +1,92 @@
+"""One training run in a folder, checkpointed so that it can stop at any time and go on."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from risk_rl.agents import QBRMAgent
+from risk_rl.agents.compiled_path import CompiledPath
+from risk_rl.agents.pacing import signals_held
+from risk_rl.experiments.plots import plot_policies
+from risk_rl.experiments.settings import Settings
+from risk_rl.experiments.summary import summarize
+from risk_rl.files import PathLike, claim_folder, read_json, write_bytes, write_json
+from risk_rl.pages import png
+
+FILES = ("agent.npz", "settings.json", "summary.json", "policy.png")
+FORMAT_VERSION = 1
+_CHECKPOINT_SECONDS = 1.0
+
+
+class Run:
+    """Goes on with an unfinished run of the same settings, and with a finished one if told to."""
+
+    def __init__(self, settings: Settings, folder: PathLike, resume: bool, overwrite: bool) -> None:
+        self.settings, self.folder = settings, Path(folder)
+        self.agent = settings.make_agent(tensorboard_log=self.folder)
+        present = {name for name in FILES if (self.folder / name).exists()}
+        unfinished = {"agent.npz", "settings.json"} <= present and "summary.json" not in present
+        if resume or (unfinished and not overwrite):
+            saved = saved_settings(self.folder)
+            before, now = (replace(s, iterations=None).as_values() for s in (saved, settings))
+            if changed := [key for key in before | now if before.get(key) != now.get(key)]:
+                raise ValueError(
+                    f"{folder} holds a run with another {', '.join(changed)}; go on with it by "
+                    "--resume alone, choose another folder, or replace it with --overwrite"
+                )
+            self.agent = QBRMAgent.load(
+                self.folder / "agent.npz", self.agent.env, tensorboard_log=folder
+            )
+        else:
+            claim_folder(folder, FILES, overwrite)
+        self._next_checkpoint = 0.0
+        self._is_compiled = isinstance(self.agent._path, CompiledPath)
+
+    def checkpoint(self) -> None:
+        start = time.perf_counter()
+        with signals_held():
+            self.agent.save(self.folder / "agent.npz")
+            if not self._next_checkpoint:  # The first: from here on the folder is this run's.
+                content = {"settings": self.settings.as_values()}
+                write_json(self.folder / "settings.json", content, FORMAT_VERSION)
+                for stale in FILES[2:]:
+                    (self.folder / stale).unlink(missing_ok=True)
+            now = time.perf_counter()
+            self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, 20 * (now - start))
+
+    def finish(self, progress_bar: bool = False) -> dict[str, Any]:
+        """Train up to the settings' iterations, and write the summary last of all."""
+        agent = self.agent
+        left = max(
+            self.settings.timesteps(agent.horizon, self._is_compiled) - agent.num_timesteps, 0
+        )
+        self.checkpoint()
+        interval = 10**6 if self._is_compiled and agent._path.model._is_compiled() else 20_000
+        agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
+        self.checkpoint()
+        summary, policies = summarize(self.settings, exact_env(self.settings, agent), agent)
+        write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
+        write_json(self.folder / "summary.json", summary, FORMAT_VERSION)
+        return summary
+
+    def _checkpoint_if_due(self, agent: QBRMAgent) -> None:
+        if time.perf_counter() >= self._next_checkpoint:
+            self.checkpoint()
+
+
+def exact_env(settings: Settings, agent: QBRMAgent) -> Any:
+    """The env on which the agent can be scored exactly, or None for a true black box."""
+    if isinstance(agent._path, CompiledPath):
+        return agent.env
+    if hasattr(agent.env.unwrapped, "P") and ":" not in settings.env:  # Else it may be wrapped.
+        env = settings.make_model_env()
+        return env if env.model.shape == agent.q.shape else None
+    return None
+
+
+def saved_settings(folder: PathLike) -> Settings:
+    path = Path(folder, "settings.json")
+    if not path.exists():
+        raise ValueError(f"{folder} holds no run to resume: {path.name} is missing")
+    return Settings().with_values(read_json(path, FORMAT_VERSION, "settings")["settings"])

@@ -1,0 +1,171 @@
+"""One run's settings, from TOML files and flags, and the env and agent that they describe."""
+
+import difflib
+import importlib
+import os
+import sys
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+
+from risk_rl.agents import QBRMAgent
+from risk_rl.agents.stepsizes import STEPSIZES
+from risk_rl.checks import whole_number
+from risk_rl.envs import ModelEnv, RiskDirectedSampling
+from risk_rl.envs.stack import model_of, sampler_of
+from risk_rl.files import PathLike
+from risk_rl.measures import MeanCVaR, RiskMeasure
+from risk_rl.measures.description import MEASURES
+from risk_rl.model import Model
+
+_SAMPLERS = ("auto", "none", "default", "paper")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/reference.md explains each. The env's own arguments are set as "env.NAME"."""
+
+    env: str = "risk_rl/EnergyBidding-v0"
+    horizon: int | None = None
+    measure: str = "mean_cvar"
+    alpha: float = 0.99
+    weight: float = 0.5
+    iterations: int | None = None
+    seed: int = 0
+    sampler: str = "auto"
+    exploration: float = 0.45
+    stepsize: dict[str, Any] = field(default_factory=lambda: {"rule": "adaptive"})
+    quantile_bounds: list[float] | None = None
+    q_bounds: list[float] | None = None
+    watch: list[int] | None = None
+    scenarios: int = 50_000
+    env_arguments: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.env, str):
+            raise ValueError(f"env must be a registered id or module:attribute, got {self.env!r}")
+        _choose("measure", self.measure, MEASURES)
+        _choose("sampler", self.sampler, _SAMPLERS)
+        tail = MeanCVaR(self.alpha, self.weight)
+        checked: dict[str, Any] = asdict(
+            tail
+        )  # One spelling, so that weights 1 and 1.0 are one run.
+        for name, least in (("iterations", 1), ("horizon", 1), ("scenarios", 1), ("seed", 0)):
+            if getattr(self, name) is not None:
+                checked[name] = whole_number(name, getattr(self, name), least)
+        for name in ("quantile_bounds", "q_bounds"):
+            if isinstance(bounds := getattr(self, name), list | tuple):
+                checked[name] = [float(bound) for bound in bounds]  # JSON holds inf as text.
+        vars(self).update(checked)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        known = [f.name for f in fields(self)][:-1]
+        own = {
+            _choose("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
+        }
+        arguments = self.env_arguments if own.get("env", self.env) == self.env else {}
+        given = {key[4:]: value for key, value in values.items() if key.startswith("env.")}
+        return replace(self, **own, env_arguments={**arguments, **given})
+
+    def with_file(self, path: PathLike) -> Self:
+        """Read a table [env] of `id` and the env's arguments, and a table [agent] of the rest."""
+        content = Path(path).read_bytes()
+        try:
+            is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+            tables = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+            for name, table in tables.items():
+                if not isinstance(table, dict):
+                    raise ValueError(
+                        f"the key {name!r} is unknown outside a table [env] or [agent]"
+                    )
+                _choose("table", name, ("env", "agent"))
+            env = {"env" if k == "id" else f"env.{k}": v for k, v in tables.get("env", {}).items()}
+            return self.with_values(tables.get("agent", {}) | env)
+        except ValueError as error:
+            raise ValueError(f"in the settings file {path}: {error}") from None
+
+    def as_values(self) -> dict[str, Any]:
+        values = asdict(self)
+        arguments = values.pop("env_arguments")
+        return values | {f"env.{key}": value for key, value in arguments.items()}
+
+    @property
+    def risk(self) -> RiskMeasure:
+        kind = MEASURES[self.measure]
+        return kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
+
+    def timesteps(self, horizon: int, compiled: bool) -> int:
+        """By default a million iterations, or a million steps of a far slower black box."""
+        return horizon * (self.iterations or (10**6 if compiled else -(-(10**6) // horizon)))
+
+    def make_env(self) -> Any:
+        try:
+            return self._construct(self.env_arguments)
+        except TypeError as error:
+            cause = str(error).partition(" was raised from the environment creator")[0]
+            raise ValueError(
+                f"cannot make {self.env} with {self.env_arguments}: {cause}"
+            ) from error
+
+    def make_model_env(self) -> Any:
+        """For exact answers: the env if it has a Model, or else a Model of its table `P`."""
+        env = self.make_env()
+        if hasattr(env.unwrapped, "P"):
+            horizon = self.horizon or getattr(env.spec, "max_episode_steps", None)
+            if horizon is None:
+                raise ValueError(f"{self.env} has no time limit, so give it a horizon (--horizon)")
+            return ModelEnv(Model.from_toy_text(env, horizon=horizon))
+        if self.horizon not in (None, horizon := model_of(env).horizon):
+            raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")
+        return env
+
+    def make_agent(self, env: Any = None, tensorboard_log: PathLike | None = None) -> QBRMAgent:
+        env = env or self.make_env()
+        has_density = isinstance(env.unwrapped, ModelEnv) and env.unwrapped.model.density
+        if (
+            self.sampler != "none"
+            and not sampler_of(env)
+            and (has_density or self.sampler != "auto")
+        ):
+            env = RiskDirectedSampling(
+                env, method="paper" if self.sampler == "paper" else "default"
+            )
+        rule = dict(self.stepsize) if isinstance(self.stepsize, dict) else {"rule": self.stepsize}
+        kind = STEPSIZES[_choose("stepsize rule", rule.pop("rule", None), STEPSIZES)]
+        try:
+            stepsize = kind(**rule)
+        except TypeError as error:
+            raise ValueError(f"in stepsize: {error}") from None
+        names = ("seed", "horizon", "exploration", "quantile_bounds", "q_bounds", "watch")
+        options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return QBRMAgent(
+            env, self.risk, stepsize=stepsize, tensorboard_log=tensorboard_log, **options
+        )
+
+    def _construct(self, arguments: dict[str, Any]) -> Any:
+        module, colon, attribute = self.env.partition(":")
+        if colon and os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())  # A console script, unlike python, does not look there.
+        if colon and attribute.isidentifier():
+            made = getattr(importlib.import_module(module), attribute, None)
+            made = made(**arguments) if callable(made) or (arguments and made) else made
+            if not isinstance(made, Model | gym.Env):
+                raise ValueError(
+                    f"{self.env} must be a Model, an env or a function that makes one, got {made!r}"
+                )
+            return ModelEnv(made) if isinstance(made, Model) else made
+        # Our own envs take the horizon as an argument; for others it replaces the time limit.
+        name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
+        return gym.make(self.env, **({name: self.horizon} if self.horizon else {}) | arguments)
+
+
+def _choose(what: str, given: Any, choices: Any) -> Any:
+    if isinstance(given, str) and given in choices:
+        return given
+    close = difflib.get_close_matches(str(given), choices, 1)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+    raise ValueError(f"unknown {what} {given!r}; {hint}")

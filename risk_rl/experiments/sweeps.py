@@ -1,0 +1,150 @@
+"""Many runs at once, on local cores or on a Dask cluster."""
+
+import hashlib
+import json
+import re
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from risk_rl.agents.compiled_path import CompiledPath
+from risk_rl.experiments.runs import FORMAT_VERSION, exact_env
+from risk_rl.experiments.settings import Settings
+from risk_rl.experiments.summary import summarize
+from risk_rl.files import (
+    PathLike,
+    claim_folder,
+    plain,
+    read_json,
+    write_bytes,
+    write_csv,
+    write_json,
+)
+
+# A run's name, with its summary and saved agent, or else with what went wrong. Workers send the
+# agent back, so that they need no folder in common with the caller.
+Outcome = tuple[str, tuple[dict[str, Any], bytes] | str]
+
+
+def sweep(
+    grid: Mapping[str, Iterable[Any]],
+    out: PathLike,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    n_jobs: int = -1,
+    scheduler: str | None = None,
+) -> list[dict[str, Any]]:
+    """Train an agent for each combination in `grid`, and return a row of results for each.
+
+    Keys of `grid` and `settings` are those of a settings file, with "env.NAME" for an argument of
+    the env. Each run is saved in its own folder under `out` as soon as it ends, and skipped from
+    then on. A failed run has status "failed" and is tried again next time.
+
+    Args:
+        n_jobs: Local processes, as in joblib.
+        scheduler: The address of a Dask scheduler, to use its workers instead.
+    """
+    axes = {
+        key: [v] if isinstance(v, str) or not isinstance(v, Iterable) else list(v)
+        for key, v in grid.items()
+    }
+    if not axes or not all(axes.values()):
+        raise ValueError(
+            f"give values to sweep over, such as seeds 0,1,2 or weights 0.1,0.5; got {axes}"
+        )
+    base = Settings().with_values(settings or {})
+    base.with_values({key: base.as_values().get(key) for key in axes})  # An unknown key stops all.
+    rows, todo, errors = {}, {}, {}
+    for values in product(*axes.values()):
+        point = plain(dict(zip(axes, values, strict=True)))
+        try:
+            name = _name(run := base.with_values(point))
+            if not Path(out, name, "summary.json").exists():
+                todo[name] = run
+        except ValueError as error:
+            errors[name := json.dumps(point)] = str(error)
+        rows[name] = {"run": name, **point}
+
+    # results.csv is only an index of the runs, but someone else's file of that name is not ours.
+    folder = claim_folder(out, ["results.csv"], overwrite=Path(out, "sweep.json").exists())
+    write_json(folder / "sweep.json", {"grid": axes, "settings": base.as_values()}, FORMAT_VERSION)
+    for name, outcome in _on_cluster(todo, scheduler) if scheduler else _on_cores(todo, n_jobs):
+        if isinstance(outcome, str):
+            errors[name] = outcome
+        else:
+            write_bytes(folder / name / "agent.npz", outcome[1])
+            write_json(folder / name / "summary.json", outcome[0], FORMAT_VERSION)
+
+    for name, row in rows.items():
+        row["status"] = "failed" if name in errors else "finished"
+        if name in errors:
+            row["error"] = errors[name]
+            continue
+        summary = read_json(folder / name / "summary.json", FORMAT_VERSION, "timesteps")
+        row |= summary.get("policies", {}).get("agent", {})
+        row |= {
+            key: summary[key]
+            for key in ("percent_optimal", "q_error", "timesteps")
+            if key in summary
+        }
+    write_csv(folder / "results.csv", list(rows.values()), FORMAT_VERSION)
+    return list(rows.values())
+
+
+def _name(run: Settings) -> str:
+    """From the settings that are not defaults, so that a later release finds the same runs."""
+    defaults = Settings().as_values()
+    changed = {k: v for k, v in plain(run.as_values()).items() if v != defaults.get(k)}
+    digest = hashlib.sha256(json.dumps(changed, sort_keys=True).encode()).hexdigest()[:10]
+    return re.sub(r"[^\w.]+", "-", f"weight{run.weight:g}-seed{run.seed}-{digest}")
+
+
+def _work(name: str, settings: Settings) -> Outcome:
+    try:
+        agent = settings.make_agent()
+        agent.learn(settings.timesteps(agent.horizon, isinstance(agent._path, CompiledPath)))
+        summary, _ = summarize(settings, exact_env(settings, agent), agent)
+        with tempfile.TemporaryDirectory() as folder:
+            agent.save(path := Path(folder, "agent.npz"))
+            return name, (summary, path.read_bytes())
+    except Exception as error:
+        return name, f"{type(error).__name__}: {error}"
+
+
+def _on_cores(runs: dict[str, Settings], n_jobs: int) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed
+
+    left = dict(runs)
+    with suppress(BrokenExecutor):
+        pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+        for name, outcome in pool(delayed(_work)(*run) for run in runs.items()):
+            del left[name]
+            yield name, outcome
+    # A worker died and took the pool with it. One at a time shows which run is to blame.
+    for name, settings in left.items():
+        try:
+            yield from Parallel(2)([delayed(_work)(name, settings)])
+        except BrokenExecutor:
+            yield name, "its process died; it may have crashed or run out of memory"
+
+
+def _on_cluster(runs: dict[str, Settings], scheduler: str) -> Iterator[Outcome]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise ImportError(
+            "a scheduler needs Dask, which is in the extra risk_rl[cluster]; in the project's "
+            "folder, run: pip install '.[cluster]'"
+        ) from None
+
+    with Client(scheduler, timeout=10, set_as_default=False) as client:
+        names = {client.submit(_work, *run, pure=False): run[0] for run in runs.items()}
+        for future in as_completed(names, loop=client.loop):
+            try:
+                yield future.result()
+            except Exception as error:  # Its worker died, or lacks this package.
+                yield names[future], f"{type(error).__name__}: {error}"
