@@ -45,7 +45,7 @@ def write_text(path: PathLike, text: str) -> None:
 def write_csv(path: PathLike, rows: list[dict[str, Any]], format_version: int = 1) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     names = [*dict.fromkeys(name for row in rows for name in row)]
-    lines = [
+    lines: list[list[Any]] = [
         [*names, "format_version"],
         *([*map(plain(row).get, names), format_version] for row in rows),
     ]

@@ -11,7 +11,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; m
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 2.2rem } img { max-width: 100%; height: auto } .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #dde }
+th, td { padding: .3rem .6rem; text-align: right; white-space: nowrap }
+tr { border-bottom: 1px solid #dde }
 th:first-child, td:first-child { text-align: left }
 """
 

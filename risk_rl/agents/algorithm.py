@@ -3,76 +3,33 @@
 A *target* is a reward plus the discounted value of the state that it leads to.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.agents.stepsizes import ADAPTIVE, stepsizes
-from risk_rl.checks import require_memory
+from risk_rl.agents.tables import (
+    ITERATIONS,
+    RATIO,
+    RATIO_SQUARED,
+    REWARD,
+    STATE,
+    TIMESTEPS,
+    Settings,
+    Tables,
+)
 from risk_rl.compiling import inline, jit
 from risk_rl.compiling.native import borrow, row_at, select
 from risk_rl.envs.mixture import Draws, Mixture, adapt, is_paper, propose
 from risk_rl.measures.kernels import Terms, phi
 from risk_rl.model.calls import FOLLOW, SKIP, Handle, draw, step
 
-# The entries of `Tables.clock` and of `Tables.totals`.
-TIMESTEPS, STATE, ITERATIONS = range(3)
-REWARD, RATIO, RATIO_SQUARED = range(3)
 # How the two targets of an update were drawn, and so how step 5 estimates E[H].
 TRUE_DRAWS = 0  # Algorithm 1.
 AS_PRINTED = 1  # Algorithm 2: ratio * H.
 SPLIT = 2  # The default sampler: the true draw stands for the bulk, the weighted one for the tail.
 ONE_DRAW = 3  # A black box: both are one draw, which may be weighted.
 SETTLED = 100  # Updates of a cell's mixture weights.
-
-
-class Tables(NamedTuple):
-    """All that is learned. The first axes are (horizon, states, actions)."""
-
-    q: np.ndarray  # -inf until the first visit, so that an untried action is never the best.
-    visits: np.ndarray
-    lowest: np.ndarray  # The lowest target so far.
-    quantiles: np.ndarray  # (..., levels)
-    distances: np.ndarray  # (..., levels): the mean distance from target to quantile.
-    value: np.ndarray  # (horizon + 1, states): the best Q.
-    rival: np.ndarray  # (horizon, states): at least every other Q, so that few steps scan them.
-    policy: np.ndarray  # (horizon, states)
-    clock: np.ndarray  # Timesteps done, the state that the next one starts from, whole iterations.
-    totals: np.ndarray  # Sums over all timesteps, for the log.
-
-
-class Settings(NamedTuple):
-    levels: tuple[int, ...]  # 0, 1, ...: the compiler knows a tuple's length, and unrolls loops.
-    stepsize: tuple[int, float, float, float]
-    lags: np.ndarray  # See `stepsizes.lags`.
-    discount: float
-    exploration: float
-    quantile_bounds: tuple[float, float]
-    q_bounds: tuple[float, float]
-
-
-def layout(shape: tuple[int, ...], n_levels: int) -> dict[str, tuple[tuple[int, ...], type, float]]:
-    """Each table's shape, type and first value."""
-    return {
-        "q": (shape, np.float64, -np.inf),
-        "visits": (shape, np.int64, 0),
-        "lowest": (shape, np.float64, np.inf),
-        "quantiles": ((*shape, n_levels), np.float64, 0),
-        "distances": ((*shape, n_levels), np.float64, 0),
-        "value": ((shape[0] + 1, shape[1]), np.float64, 0),
-        "rival": (shape[:2], np.float64, np.inf),
-        "policy": (shape[:2], np.int64, 0),
-        "clock": ((3,), np.int64, 0),
-        "totals": ((3,), np.float64, 0),
-    }
-
-
-def new_tables(shape: tuple[int, ...], n_levels: int) -> Tables:
-    tables = layout(shape, n_levels).values()
-    n_bytes = 8.0 * sum(math.prod(size) for size, _, _ in tables)
-    require_memory(n_bytes, f"the agent's tables for (horizon, states, actions) = {shape}")
-    return Tables(*(np.full(size, first, kind) for size, kind, first in tables))
 
 
 class Iteration(NamedTuple):
@@ -108,10 +65,8 @@ def run(
     Each loop has its own generator, so stopping in mid-iteration changes no draw.
     `pairs` is the feasible (state, action) pairs, and each stage's first row and count of them.
     """
-    tables, settings, terms, model, pairs, now = borrow(
-        (tables, settings, terms, model, pairs, now)
-    )
-    (rng, second_rng, exploring_rng), sampler = borrow((rngs, mixture))
+    tables, settings, terms, model = borrow((tables, settings, terms, model))
+    pairs, sampler, (rng, second_rng, exploring_rng), now = borrow((pairs, mixture, rngs, now))
     (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
     noise, ratios = now.draws.noise, now.draws.ratios
     method = TRUE_DRAWS
@@ -133,18 +88,11 @@ def run(
 
         draw(model, start, 1, n, rng, noise)  # Step 3: the first draw, from the true distribution.
         now.after_first[0] = clock[STATE]
-        step(
-            model,
-            start,
-            1,
-            n,
-            (now.states, now.actions, noise, now.after_first, now.first),
-            tables.policy,
-        )
+        path = now.states, now.actions, noise, now.after_first, now.first
+        step(model, start, 1, n, path, tables.policy)
         for i in rows:
-            now.cells[i] = (
-                (start + np.intp(i)) * n_states + now.states[i]
-            ) * n_actions + now.actions[i]
+            here = (start + np.intp(i)) * n_states + now.states[i]
+            now.cells[i] = here * n_actions + now.actions[i]
             totals[REWARD] += now.first[i]
 
         after, second = now.after_first, now.first
@@ -164,10 +112,8 @@ def run(
 
         for i in rows:  # Steps 4 to 6.
             t = start + np.intp(i)
-            future, ratio = (
-                row_at(tables.value, t + 1, n_states),
-                1.0 if mixture is None else ratios[i],
-            )
+            future = row_at(tables.value, t + 1, n_states)
+            ratio = 1.0 if mixture is None else ratios[i]
             reached = select(ratio > 0, after[i], now.after_first[i])
             x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
             y = second[i] + settings.discount * future[np.uintp(reached)]
@@ -198,16 +144,15 @@ def update(
     ratio: float,
     method: int,
 ) -> float:
-    """Steps 4 to 6, given two targets and the second's likelihood ratio. Returns the size of
-    what the ratio multiplied, which is what a sampler should aim at.
+    """Steps 4 to 6, given two targets and the second's likelihood ratio.
+
+    Returns the size of what the ratio multiplied, which is what a sampler should aim at.
     """
     (t, state, action), (_, n_states, n_actions) = cell, tables.q.shape
     here = t * n_states + state  # Flat indices take far fewer instructions.
     index, n_levels = here * n_actions + action, len(settings.levels)
-    u, distances = (
-        row_at(tables.quantiles, index, n_levels),
-        row_at(tables.distances, index, n_levels),
-    )
+    u = row_at(tables.quantiles, index, n_levels)
+    distances = row_at(tables.distances, index, n_levels)
     levels, mean_weight = row_at(terms.levels, t, n_levels), terms.mean_weight.flat[t]
     k, q = tables.visits.flat[index] + 1, tables.q.flat[index]
     if k == 1:  # Start at the data, since the scale of the rewards is unknown.

@@ -53,7 +53,7 @@ class RandomPolicy:
 def require_stable_baselines3(name: str) -> None:
     if find_spec("stable_baselines3") is None:
         raise ImportError(
-            f"the {name} baseline needs stable-baselines3, which is in the extra risk_rl[baselines]; "
+            f"the {name} baseline needs stable-baselines3, from the extra risk_rl[baselines]; "
             "in the project's folder, run: pip install '.[baselines]'"
         )
 

@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.agents.algorithm import (
+from risk_rl.agents.algorithm import ONE_DRAW, update
+from risk_rl.agents.spaces import Spaces
+from risk_rl.agents.stationarity import Evidence
+from risk_rl.agents.tables import (
     ITERATIONS,
-    ONE_DRAW,
     RATIO,
     RATIO_SQUARED,
     REWARD,
     TIMESTEPS,
     Settings,
     Tables,
-    layout,
-    update,
+    forget,
 )
-from risk_rl.agents.spaces import Spaces
-from risk_rl.agents.stationarity import Evidence
 from risk_rl.compiling import jit
 from risk_rl.compiling.native import borrow
 from risk_rl.envs.stack import sampler_of
@@ -134,8 +133,7 @@ class BlackBoxPath:
         tables.clock[ITERATIONS] += 1
         if self.evidence and shares and not self.evidence.weigh(rows, tables.clock[ITERATIONS]):
             # What the stages lent each other was wrong, so each starts again on its own steps.
-            for name in ("q", "visits", "lowest", "value", "rival"):
-                getattr(tables, name)[...] = layout(tables.q.shape, 0)[name][2]
+            forget(tables)
         self.episode = None
 
 

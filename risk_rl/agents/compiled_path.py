@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.agents.algorithm import Iteration, Settings, Tables, run
+from risk_rl.agents.algorithm import Iteration, run
+from risk_rl.agents.tables import Settings, Tables
 from risk_rl.envs.mixture import Mixture, new_draws
 from risk_rl.measures.kernels import Terms
 from risk_rl.model import Model
@@ -23,6 +24,6 @@ class CompiledPath:
     def advance(self, n_steps: int, mixture: Mixture | None, rngs: Any) -> None:
         horizon, size = self.model.horizon, len(mixture.floors) if mixture else 0
         draws = new_draws(horizon, self.model._noise_size, size)
-        now = Iteration(*np.zeros((5, horizon), np.int64), *np.zeros((3, horizon)), draws)
+        now = Iteration._make([*np.zeros((5, horizon), np.int64), *np.zeros((3, horizon)), draws])
         with self.model._compiled("sample", "step", *["density"] * bool(mixture)) as handle:
             run(n_steps, *self._learner, handle, self._pairs, mixture, rngs, now)

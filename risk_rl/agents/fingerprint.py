@@ -24,11 +24,9 @@ def probe(model: Model) -> np.ndarray:
     """Rows of (t, state, action, noise..., next state, reward, terminal reward, density)."""
     rng, rows = np.random.default_rng(0), []
     for t, state in rng.integers(model.shape[:2], size=(_N_PROBES, 2)).tolist():
-        action, noise = (
-            int(rng.choice(np.flatnonzero(model._allowed[t, state]))),
-            model._draw(t, rng),
-        )
-        rows.append((t, state, action, *noise, *_response(model, t, state, action, noise)))
+        action = int(rng.choice(np.flatnonzero(model._allowed[t, state])))
+        noise = model._draw(t, rng)
+        rows.append((t, state, action, *noise, *_response(model, (t, state, action), noise)))
     return np.array(rows)
 
 
@@ -40,7 +38,7 @@ def difference(model: Model, probes: np.ndarray) -> str | None:
     if not all(model._allowed[tuple(cell)] for cell in cells):
         return "other actions are feasible in it"
     now = np.array(
-        [_response(model, *c, tuple(w)) for c, w in zip(cells, noise.tolist(), strict=True)]
+        [_response(model, c, tuple(w)) for c, w in zip(cells, noise.tolist(), strict=True)]
     )
     agrees = np.isclose(now, saved, rtol=1e-9, atol=0) | np.isnan(now + saved)
     for name, column in zip(
@@ -58,7 +56,8 @@ def difference(model: Model, probes: np.ndarray) -> str | None:
     return None
 
 
-def _response(model: Model, t: int, state: int, action: int, noise: Any) -> tuple[float, ...]:
+def _response(model: Model, cell: Any, noise: Any) -> tuple[float, ...]:
+    t, state, action = cell
     try:
         outcome = model._step(t, state, action, noise)
     except ValueError:  # A faulty model must not keep its agent from being saved.

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.algorithm import TIMESTEPS, Tables
+from risk_rl.agents.tables import TIMESTEPS, Tables
+from risk_rl.checks import whole_number
 from risk_rl.measures.kernels import Terms, measure
 from risk_rl.measures.measures import scratch_for
 
@@ -51,6 +52,20 @@ def read_log(table: Any) -> Log:
     return Log(**columns)
 
 
+def shape_of(log: Log, *given: int | None) -> tuple[int, ...]:
+    """(horizon, states, actions): as `given`, or else the least that holds the log."""
+    if log.t is None and given[0] is None:
+        raise ValueError("the transitions have no column t, so pass horizon=...")
+    seen = {"horizon": log.t, "n_states": (log.state, log.next_state), "n_actions": log.action}
+    least = {
+        name: 1 if values is None else int(np.max(values)) + 1 for name, values in seen.items()
+    }
+    return tuple(
+        whole_number(name, least[name] if size is None else size, least[name])
+        for name, size in zip(least, given, strict=True)
+    )
+
+
 def fit(log: Log, tables: Tables, terms: Terms, discount: float) -> None:
     horizon, n_states, n_actions = tables.q.shape
     stages = np.zeros_like(log.state) if log.t is None else log.t
@@ -68,7 +83,7 @@ def fit(log: Log, tables: Tables, terms: Terms, discount: float) -> None:
             targets = (
                 log.reward[rows] + discount * goes_on * tables.value[t + 1, log.next_state[rows]]
             )
-            n_blind += np.count_nonzero(goes_on & unseen[log.next_state[rows]])
+            n_blind += int(np.sum(goes_on & unseen[log.next_state[rows]]))
             tables.q[cell] = measure(terms, t, targets, None, scratch)
             tables.quantiles[cell] = quantiles = scratch[2, : terms.levels.shape[1]]
             tables.distances[cell] = abs(targets[:, None] - quantiles).mean(axis=0)

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from risk_rl.agents.algorithm import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS
-from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.agents.events import Events
 from risk_rl.agents.saving import settings_of
+from risk_rl.agents.tables import ITERATIONS, RATIO, RATIO_SQUARED, REWARD, TIMESTEPS
 from risk_rl.envs.mixture import shares_at
 from risk_rl.files import numbered_folder, plain
 from risk_rl.measures import CVaR
@@ -33,7 +32,7 @@ class Monitor:
         self._end, self._spacing = agent.num_timesteps + n_steps, n_steps // N_RECORDS
         if agent.tensorboard_log is None:
             return
-        self._model = agent._path.model if isinstance(agent._path, CompiledPath) else None
+        self._model = agent._model
         if self._model:
             # Calls to the model that one evaluation may take; far fewer where it is not compiled.
             self._budget = 3e8 if self._model._is_compiled() else 1e6

@@ -1,5 +1,7 @@
 """`QBRMAgent`: what a user holds. The mathematics is in `algorithm`."""
 
+import copy
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
@@ -9,13 +11,13 @@ import numpy as np
 from tqdm import tqdm
 
 from risk_rl.agents import logged, saving
-from risk_rl.agents.algorithm import TIMESTEPS, Settings, new_tables
 from risk_rl.agents.black_box import BlackBoxPath
 from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.agents.monitor import N_RECORDS, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stepsizes import Adaptive, Stepsize, as_numbers, lags
+from risk_rl.agents.tables import TIMESTEPS, Settings, new_tables
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs import ModelEnv
 from risk_rl.envs.mixture import Mixture
@@ -39,7 +41,7 @@ class QBRMAgent:
     Args:
         risk: A measure, or a list with one for each stage.
         horizon, discount: For a black box. By default its time limit, and 1.
-        exploration: The chance of exploring in a step: the paper's epsilon times the number of pairs.
+        exploration: The chance of exploring: the paper's epsilon times the number of pairs.
         quantile_bounds, q_bounds: The projection intervals, as (low, high).
         tensorboard_log: A folder; each agent logs to a new subfolder.
         watch: The (t, state, action) whose quantiles, Q and mixture weights are logged.
@@ -98,13 +100,10 @@ class QBRMAgent:
 
         self._mixture: Mixture | None = None
         if sampler := sampler_of(env):
-            start = (
-                sampler._start
-            )  # Each agent learns its own weights, whatever the env has been through.
-            self._mixture = start._replace(
-                coefficients=start.coefficients.copy(), history=start.history.copy()
-            )
-        self._path = self.env and self._choose_path(model)
+            # Each agent learns its own weights, whatever the env has been through.
+            self._mixture = copy.deepcopy(sampler._start)
+        self._path: Any = self.env and self._choose_path(model)
+        self._model = model if isinstance(self._path, CompiledPath) else None  # If it is used.
 
     @classmethod
     def from_transitions(
@@ -123,21 +122,7 @@ class QBRMAgent:
         default to what the log shows. The agent observes [t, state] and takes only logged actions.
         """
         log = logged.read_log(transitions)
-        if log.t is None and horizon is None:
-            raise ValueError("the transitions have no column t, so pass horizon=...")
-        seen = [
-            np.max(x) + 1
-            for x in (log.t if log.t is not None else 0, (log.state, log.next_state), log.action)
-        ]
-        horizon, n_states, n_actions = (
-            whole_number(name, least if given is None else given, int(least))
-            for name, given, least in zip(
-                ("horizon", "n_states", "n_actions"),
-                (horizon, n_states, n_actions),
-                seen,
-                strict=True,
-            )
-        )
+        horizon, n_states, n_actions = logged.shape_of(log, horizon, n_states, n_actions)
         spaces = Spaces((2,), (0, 0), (horizon + 1, n_states), True, 0, n_actions)
         agent = cls(spaces, risk, horizon=horizon, discount=discount)
         logged.fit(log, agent._tables, agent._terms, agent._settings.discount)
@@ -181,11 +166,8 @@ class QBRMAgent:
         which stops the run by returning False. After Ctrl-C the agent can be saved or go on.
         """
         left = whole_number("total_timesteps", total_timesteps, 0)
-        interval = (
-            max(-(-left // N_RECORDS), 1)
-            if interval is None
-            else whole_number("interval", interval)
-        )
+        spacing = max(math.ceil(left / N_RECORDS), 1)
+        interval = spacing if interval is None else whole_number("interval", interval)
         if self._path is None:
             raise ValueError(
                 "this agent has no env to learn from; use QBRMAgent.load(path, env=env)"
@@ -193,9 +175,7 @@ class QBRMAgent:
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler._mixture = self._mixture
         self._forget_env_position()
-        pacer = Pacer(
-            self._advance, longest=max(left // N_RECORDS, 1) if self.tensorboard_log else left
-        )
+        pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
         bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
         with bar, closing(Monitor(self, left)) as monitor:
             while left > 0:
@@ -267,15 +247,15 @@ class QBRMAgent:
             return CompiledPath(model, *learner)
         if model:
             warnings.warn(
-                f"{', '.join(alterations(self.env))} may change rewards, observations or actions, so "
-                "training steps the env instead of running the compiled loop, and is hundreds of "
-                "times slower; for full speed, write the change into the Model",
+                f"{', '.join(alterations(self.env))} may change rewards, observations or actions, "
+                "so training steps the env instead of running the compiled loop, and is hundreds "
+                "of times slower; for full speed, write the change into the Model",
                 stacklevel=3,
             )
         return BlackBoxPath(self.env, self._spaces, *learner)
 
     def _advance(self, n_steps: int) -> None:
-        if isinstance(self._path, CompiledPath):
+        if self._model:
             self._path.advance(n_steps, self._mixture, self._rngs)
         else:
             self._path.advance(n_steps, self._rngs[0])

@@ -1,4 +1,4 @@
-"""The agent's file: an npz of plain arrays, one of them JSON text. docs/reference.md has the format."""
+"""The agent's file: an npz of plain arrays, one of them JSON text. See docs/formats.md."""
 
 import json
 from collections.abc import Iterator
@@ -10,10 +10,10 @@ import numpy as np
 
 import risk_rl
 from risk_rl.agents import fingerprint
-from risk_rl.agents.algorithm import STATE
 from risk_rl.agents.black_box import BlackBoxPath, Episode
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stepsizes import STEPSIZES
+from risk_rl.agents.tables import STATE
 from risk_rl.envs import ModelEnv
 from risk_rl.envs.mixture import Mixture, floors_for, is_paper
 from risk_rl.files import PathLike, atomic_write, plain
@@ -63,7 +63,7 @@ def save(agent: "QBRMAgent", path: PathLike) -> None:
         "log_name": agent._log_name,
         "env": env.facts,
     }
-    arrays = {**_saved_tables(agent), "feasible": agent._feasible, **env.arrays}
+    arrays: dict[str, Any] = {**_saved_tables(agent), "feasible": agent._feasible, **env.arrays}
     if agent._mixture:
         arrays |= {f"sampler_{name}": getattr(agent._mixture, name) for name in Mixture._fields[1:]}
     with atomic_write(path) as file:
@@ -78,7 +78,7 @@ def load(
     with _blamed_on(path, "is damaged"):
         fields = metadata["spaces"].items()
         spaces = Spaces(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields})  # type: ignore[arg-type]
-        options = dict(metadata["settings"], tensorboard_log=tensorboard_log)
+        options: dict[str, Any] = dict(metadata["settings"], tensorboard_log=tensorboard_log)
         sampler, saved_risk, rule = (options.pop(key) for key in ("sampler", "risk", "stepsize"))
         options["stepsize"] = STEPSIZES[rule.pop("rule")](**rule)
         options["risk"] = risk or restore(saved_risk)
@@ -89,9 +89,7 @@ def load(
         if env is not None:
             _match(env, spaces, kept)
         agent = cls(spaces if env is None else env, **options)
-        if env is not None and kept.facts.get("black_box") == (
-            not isinstance(agent._path, BlackBoxPath)
-        ):
+        if env is not None and kept.facts.get("black_box") == bool(agent._model):
             raise ValueError("one of the two has a wrapper that may change it; load it without env")
     with _blamed_on(path, "is damaged"):
         _fill(agent, arrays, sampler)
@@ -110,30 +108,30 @@ def _saved_tables(agent: "QBRMAgent") -> dict[str, np.ndarray]:
 
 def _describe_env(agent: "QBRMAgent") -> Kept:
     path, base = agent._path, agent.env.unwrapped
-    facts = {"name": fingerprint.name_of(agent.env), "black_box": isinstance(path, BlackBoxPath)}
+    facts: dict[str, Any] = {
+        "name": fingerprint.name_of(agent.env),
+        "black_box": isinstance(path, BlackBoxPath),
+    }
     arrays = {"env_probes": fingerprint.probe(base.model)} if isinstance(base, ModelEnv) else {}
     if isinstance(path, BlackBoxPath):
         facts["episode"] = path.episode and vars(path.episode)
         if path.evidence:
-            facts["is_stationary"], arrays["env_evidence"] = (
-                path.evidence.is_stationary,
-                path.evidence.sums,
-            )
+            facts["is_stationary"] = path.evidence.is_stationary
+            arrays["env_evidence"] = path.evidence.sums
     return Kept(facts, arrays)
 
 
 def _match(env: Any, spaces: Spaces, kept: Kept) -> None:
     if (given := Spaces.of(env)) != spaces:
-        raise ValueError(
-            f"the file has observations of sizes {spaces.sizes} from {spaces.starts} and "
-            f"{spaces.n_actions} actions, the env {given.sizes} from {given.starts} and {given.n_actions}"
-        )
+        raise ValueError(f"the file has {spaces}, and the env has {given}")
     saved_name, name = kept.facts.get("name"), fingerprint.name_of(env)
     if saved_name and name and saved_name != name:
         raise ValueError(f"the file is for {saved_name}, and the env is {name}")
-    if "env_probes" in kept.arrays and isinstance(env.unwrapped, ModelEnv):
-        if difference := fingerprint.difference(env.unwrapped.model, kept.arrays["env_probes"]):
-            raise ValueError(f"the env has the same size, but {difference}")
+    probes: Any = kept.arrays.get("env_probes")
+    model: Any = getattr(env.unwrapped, "model", None)
+    can_compare = probes is not None and isinstance(model, Model)
+    if can_compare and (difference := fingerprint.difference(model, probes)):
+        raise ValueError(f"the env has the same size, but {difference}")
 
 
 def _fill(agent: "QBRMAgent", arrays: dict[str, np.ndarray], sampler: str | None) -> None:

@@ -35,13 +35,18 @@ class Spaces:
             starts, sizes = space.start, getattr(space, "nvec", None) if space.shape else space.n  # type: ignore[union-attr]
         else:
             raise ValueError(
-                f"the observation space must be Discrete, MultiDiscrete or a Tuple of Discrete, got "
-                f"{space}; a Box can be made discrete with "
+                "the observation space must be Discrete, MultiDiscrete or a Tuple of Discrete, "
+                f"got {space}; a Box can be made discrete with "
                 "gymnasium.wrappers.DiscretizeObservation(env, bins=...)"
             )
         has_time = isinstance(env.unwrapped, ModelEnv) and space == env.unwrapped.observation_space
         flat = (tuple(np.ravel(numbers).tolist()) for numbers in (starts, sizes))
         return cls(np.shape(sizes), *flat, has_time, int(actions.start), int(actions.n))  # type: ignore[call-arg, arg-type]
+
+    def __str__(self) -> str:
+        return (
+            f"observations of sizes {self.sizes} from {self.starts}, and {self.n_actions} actions"
+        )
 
     @property
     def n_states(self) -> int:

@@ -70,8 +70,8 @@ def as_numbers(rule: Stepsize) -> tuple[int, float, float, float]:
 def lags(horizon: int) -> np.ndarray:
     """(horizon, 2): what the adaptive rule adds to c for good, and what it adds early on.
 
-    Each later stage delays a change in this one's target. So far from the horizon a cell must forget
-    faster, and most of all at first, while all the values are still on their way.
+    Each later stage delays a change in this one's target. So far from the horizon a cell must
+    forget faster, and most of all at first, while all the values are still on their way.
     """
     stages_left = np.arange(horizon)[::-1]
     return np.column_stack([stages_left**2 / (4 * stages_left + 200), 25 * stages_left])

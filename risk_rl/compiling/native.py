@@ -93,7 +93,7 @@ def unpack(typing_context: Any, address: Any, kind: Any) -> Any:
 
 @intrinsic
 def on_stack(typing_context: Any, value: Any) -> Any:
-    """The address of a copy of `value`, for `unpack`, that lasts until the calling function ends."""
+    """The address of a copy of `value`, for `unpack`. It lasts until the caller returns."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
@@ -122,10 +122,8 @@ def row_at(typing_context: Any, table: Any, index: Any, length: Any) -> Any:
     kind = table.copy(ndim=1)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        whole, row = (
-            context.make_helper(builder, table, values[0]),
-            context.make_helper(builder, kind),
-        )
+        whole = context.make_helper(builder, table, values[0])
+        row = context.make_helper(builder, kind)
         size = context.get_constant(types.intp, context.get_abi_sizeof(whole.data.type.pointee))
         data = builder.gep(whole.data, [builder.mul(values[1], values[2])])
         populate_array(row, data, [values[2]], [size], size, meminfo=None)

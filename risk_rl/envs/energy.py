@@ -96,7 +96,7 @@ class EnergyBiddingEnv(ModelEnv):
             chances = np.take(_SHORTAGE_PROBABILITIES, range(n_levels), mode="clip").tolist()
         if len(chances) != n_levels:
             raise ValueError(
-                f"shortage_probabilities needs capacity + 1 = {n_levels} entries, got {len(chances)}"
+                f"shortage_probabilities needs capacity + 1 = {n_levels} items, not {len(chances)}"
             )
         shock = NormalDist(0, number_in("shock_deviation", shock_deviation, "(0, inf)"))
         margins = [

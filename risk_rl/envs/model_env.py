@@ -97,13 +97,9 @@ class ModelEnv(gym.Env[np.ndarray, Any]):
 def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
     """Return `actions` if each is feasible at its t and state; the three broadcast together."""
     feasible = model.feasible
-    if type(actions) is int or isinstance(actions, np.integer):  # The usual single step, quickly.
-        if (
-            0 <= actions < model.n_actions
-            and feasible.ndim == 2
-            and feasible[states, actions].all()
-        ):
-            return actions
+    is_one = type(actions) is int or isinstance(actions, np.integer)  # The usual case, kept quick.
+    if is_one and 0 <= actions < model.n_actions and feasible[..., states, actions].all():
+        return actions
     actions = np.asarray(actions)
     if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= model.n_actions:
         raise ValueError(

@@ -17,9 +17,10 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
     Solvers and evaluation ignore this wrapper.
 
     Args:
-        basis: The normals to mix with the true density. By default they come from the model's noise.
+        basis: The normals to mix with the true density. Default: derived from the model's noise.
         method: "default" learns weights by online EM, keeps a tenth for the true density, and
-            weights only the tail of each target. "paper" is Algorithm 2 as printed, on the env's `paper_basis`.
+            weights only the tail of each target. "paper" is Algorithm 2 as printed, and on the
+            energy problem defaults to the paper's basis.
     """
 
     def __init__(
@@ -63,10 +64,8 @@ class RiskDirectedSampling(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordCons
 
     def _draw(self, t: int, state: int, action: int) -> tuple[float, ...]:
         model, mixture, rng = self._base.model, self._mixture, self._base.np_random
-        cell, draws = (
-            np.ravel_multi_index((t, state, action), model.shape),
-            new_draws(1, model._noise_size, len(mixture.floors)),
-        )
+        cell = np.ravel_multi_index((t, state, action), model.shape)
+        draws = new_draws(1, model._noise_size, len(mixture.floors))
         with model._compiled("sample", "density") as handle:
             propose(handle, mixture, t, 0, np.array([cell]), rng, draws)
         self._latest = t, cell, draws

@@ -51,8 +51,8 @@ def model_of(problem: Any) -> Model:
         )
     if altered := [name for name in alterations(problem) if name != ObserveEarned.__name__]:
         raise ValueError(
-            f"{', '.join(altered)} may change rewards, observations or actions, and the env's Model "
-            "knows nothing of that; write the change into the Model, or pass env.unwrapped to "
-            "ignore the wrapper"
+            f"{', '.join(altered)} may change rewards, observations or actions, and the Model "
+            "knows nothing of that; write the change into the Model, or pass env.unwrapped.model "
+            "to ignore it"
         )
     return problem.unwrapped.model

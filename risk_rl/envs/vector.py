@@ -29,7 +29,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.action_space = batch_space(single.action_space, self.num_envs)
         self._allowed = model._allowed
         self._t = 0
-        self._states: np.ndarray | None = None
+        self._states: Any = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -101,7 +101,7 @@ def compare(
     tensorboard_log: PathLike | None = None,
     progress: Callable[[str], Any] = lambda name: None,
 ) -> Comparison:
-    """Score `policies`, baselines and the frontier of an env or `Model`, all on the same fresh noise.
+    """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
     Args:
         policies: By name: anything with `predict`, or a table of actions. An untrained `QBRMAgent`

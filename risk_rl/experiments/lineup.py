@@ -15,7 +15,6 @@ from risk_rl.agents.baselines import (
     require_stable_baselines3,
     train_deep,
 )
-from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
@@ -68,9 +67,7 @@ class Lineup:
         """An untrained `QBRMAgent` is trained here, which gives it a learning curve."""
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
         if isinstance(policy, QBRMAgent):
-            has_two_draws = isinstance(policy._path, CompiledPath) and (
-                policy._settings.levels or policy._mixture
-            )
+            has_two_draws = policy._model and (policy._settings.levels or policy._mixture)
             draws = 2 if has_two_draws else 1
             if not policy.num_timesteps:
                 self._train(entry, draws)
@@ -121,10 +118,8 @@ class Lineup:
         agent = entry.policy
         if self.tensorboard_log and not agent.tensorboard_log:
             name = "Q-learning" if entry.kind == "baseline" else "QBRM"
-            agent.tensorboard_log, agent._log_name = (
-                self.tensorboard_log,
-                numbered_folder(self.tensorboard_log, name).name,
-            )
+            agent.tensorboard_log = self.tensorboard_log
+            agent._log_name = numbered_folder(self.tensorboard_log, name).name
         stops = np.geomspace(max(self.timesteps // 1000, 1), self.timesteps, 16).tolist()
 
         def watch(_: QBRMAgent) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import Result
+from risk_rl.experiments.text import number
 from risk_rl.pages import literal
 
 if TYPE_CHECKING:
@@ -15,56 +16,30 @@ if TYPE_CHECKING:
     from risk_rl.experiments.comparison import Comparison
 
 _FRONTIERS = {
-    "static": ("static CVaR plans, by weight", "C0"),
-    "nested": ("nested optima, by weight", "C1"),
+    "static": ("static CVaR plans, by weight", "C0", (14, 8)),
+    "nested": ("nested optima, by weight", "C1", (-20, 0)),
 }
 
 
 def plot_frontier(comparison: "Comparison") -> "Figure":
     """Mean against static CVaR. Policies far behind the frontiers are listed, not drawn."""
     figure, results = _figure(8.5, 5), list(comparison.results.values())
-    axes = figure.subplots()
+    axes: Any = figure.subplots()
     core = [r for r in results if r.kind in _FRONTIERS or r.name not in comparison.dominated]
     points = np.array([_point(result) for result in core])
     floor = points.min(axis=0) - 0.5 * np.ptp(points, axis=0)
-    for kind, (label, color) in _FRONTIERS.items():
-        line = sorted((r for r in results if r.kind == kind), key=lambda r: r.weight)
-        start = [comparison.results[NEUTRAL]] if NEUTRAL in comparison.results else []
-        if line:
-            axes.plot(
-                *np.transpose([_point(r) for r in start + line]), "o-", color=color, label=label
-            )
-        last = None
-        for result in line:
-            if (
-                last is None
-                or (abs(np.subtract(_point(result), last)) > 0.04 * np.ptp(points, axis=0)).any()
-            ):
-                last, offset = _point(result), (6, 5) if kind == "static" else (-6, -12)
-                side = "left" if kind == "static" else "right"
-                axes.annotate(
-                    f"{result.weight:g}",
-                    last,
-                    offset,
-                    textcoords="offset points",
-                    color=color,
-                    ha=side,
-                )
+    for kind in _FRONTIERS:
+        _draw_frontier(axes, comparison, kind, 0.04 * np.ptp(points, axis=0))
+    handles, labels = axes.get_legend_handles_labels()
     for i, result in enumerate(r for r in results if r.kind not in _FRONTIERS):
         (x, y), label = _point(result), literal(result.name)
         if result.kind == "baseline" and (x < floor[0] or y < floor[1]):
-            axes.plot([], [], " ", label=f"{label}: off the chart\n(CVaR {x:,.4g}, mean {y:,.4g})")
+            handles += axes.plot([], [], " ")
+            labels.append(f"{label}: off the chart\n(CVaR {number(x)}, mean {number(y)})")
         else:
-            style = {"marker": "Ds^vPX*<>"[i % 9], "color": f"C{2 + i % 8}", "markersize": 8}
-            axes.errorbar(
-                x,
-                y,
-                result.mean.high - y,
-                result.static_cvar.high - x,
-                label=f" {label}"[not label.startswith("_") :],
-                linestyle="",
-                **style,
-            )
+            errors, style = (result.mean.high - y, result.static_cvar.high - x), "Ds^vPX*<>"[i % 9]
+            handles.append(axes.errorbar(x, y, *errors, fmt=f"{style}C{2 + i % 8}", markersize=8))
+            labels.append(label)
     tail = f"the worst {100 * (1 - comparison.alpha):.6g}%"
     axes.set(
         xlabel=f"static CVaR: mean of {tail} of total rewards (higher is safer)",
@@ -72,7 +47,7 @@ def plot_frontier(comparison: "Comparison") -> "Figure":
     )
     axes.margins(0.08)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=9)
     return figure
 
 
@@ -106,6 +81,8 @@ def plot_distributions(comparison: "Comparison") -> "Figure":
         xlabel="total reward", ylabel="chance of this or less (dotted: 1 - alpha)", yscale="log"
     )
     tail.grid(alpha=0.3)
+    for axes in (body, tail):
+        axes.locator_params("x", nbins=6)
     return figure
 
 
@@ -168,6 +145,22 @@ def highlights(comparison: "Comparison") -> list[Result]:
     for kind in reversed(_FRONTIERS):
         chosen += sorted((r for r in results if r.kind == kind), key=lambda r: r.static_cvar)[-1:]
     return chosen or results[:4]
+
+
+def _draw_frontier(axes: Any, comparison: "Comparison", kind: str, spacing: np.ndarray) -> None:
+    """One line from the risk-neutral optimum on, with the weights that have room for a label."""
+    (label, color, offset), results = _FRONTIERS[kind], comparison.results
+    line = sorted((r for r in results.values() if r.kind == kind), key=lambda r: r.weight)
+    if not line:
+        return
+    points = [_point(r) for r in [results.get(NEUTRAL, line[0]), *line]]
+    axes.plot(*np.transpose(points), "o-", color=color, label=label)
+    style = {"textcoords": "offset points", "color": color, "ha": "center", "va": "center"}
+    last = np.full(2, np.inf)
+    for result, point in zip(line, points[1:], strict=True):
+        if (abs(last - point) > spacing).any():
+            axes.annotate(f"{result.weight:g}", point, offset, **style)
+            last = np.array(point)
 
 
 def _point(result: Result) -> tuple[float, float]:

@@ -52,10 +52,8 @@ def findings(comparison: "Comparison") -> list[str]:
     neutral = results.get(NEUTRAL) or max(results.values(), key=lambda result: result.mean.value)
 
     def trade(result: Result) -> str:
-        mean, tail = (
-            result.mean.value - neutral.mean.value,
-            result.static_cvar.value - neutral.static_cvar.value,
-        )
+        mean = result.mean.value - neutral.mean.value
+        tail = result.static_cvar.value - neutral.static_cvar.value
         return (
             f'"{result.name}". Against "{neutral.name}" it {"gains" if mean > 0 else "gives up"} '
             f"{number(abs(mean), scale)} of the mean, and {'loses' if tail < 0 else 'gains'} "
@@ -70,22 +68,20 @@ def findings(comparison: "Comparison") -> list[str]:
         ]
     if comparison.min_mean is not None:
         try:
-            chosen = trade(comparison.best(comparison.min_mean))
-            lines.append(
-                f"With a mean of at least {comparison.min_mean:g}, the best tail is that of {chosen}"
-            )
+            floor, chosen = comparison.min_mean, trade(comparison.best(comparison.min_mean))
+            lines.append(f"With a mean of at least {floor:g}, the best tail is that of {chosen}")
         except ValueError as error:
             lines.append(f"That mean is out of reach: {error}.")
+    losers: dict[str, list[str]] = {}
     for name, rivals in comparison.dominated.items():
-        rival = (
-            neutral
-            if neutral.name in rivals
-            else max(map(results.__getitem__, rivals), key=lambda r: r.static_cvar)
-        )
+        safest_rival = max(rivals, key=lambda rival: results[rival].static_cvar)
+        losers.setdefault(neutral.name if neutral.name in rivals else safest_rival, []).append(name)
+    for rival, names in losers.items():
+        listed = ", ".join(f'"{name}"' for name in names)
         lines.append(
-            f'"{name}" is dominated: "{rival.name}" is at least as good in both mean and tail, and better in one.'
+            f'Dominated by "{rival}", no worse in mean or tail and better in one: {listed}.'
         )
-    return lines if comparison.dominated else [*lines, "No policy is dominated by another."]
+    return lines if losers else [*lines, "No policy is dominated by another."]
 
 
 def page(comparison: "Comparison") -> str:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from risk_rl.agents import QBRMAgent
-from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.agents.pacing import signals_held
 from risk_rl.experiments.plots import plot_policies
 from risk_rl.experiments.settings import Settings
@@ -41,7 +40,6 @@ class Run:
         else:
             claim_folder(folder, FILES, overwrite)
         self._next_checkpoint = 0.0
-        self._is_compiled = isinstance(self.agent._path, CompiledPath)
 
     def checkpoint(self) -> None:
         start = time.perf_counter()
@@ -59,10 +57,10 @@ class Run:
         """Train up to the settings' iterations, and write the summary last of all."""
         agent = self.agent
         left = max(
-            self.settings.timesteps(agent.horizon, self._is_compiled) - agent.num_timesteps, 0
+            self.settings.timesteps(agent.horizon, bool(agent._model)) - agent.num_timesteps, 0
         )
         self.checkpoint()
-        interval = 10**6 if self._is_compiled and agent._path.model._is_compiled() else 20_000
+        interval = 10**6 if agent._model and agent._model._is_compiled() else 20_000
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
         summary, policies = summarize(self.settings, exact_env(self.settings, agent), agent)
@@ -77,7 +75,7 @@ class Run:
 
 def exact_env(settings: Settings, agent: QBRMAgent) -> Any:
     """The env on which the agent can be scored exactly, or None for a true black box."""
-    if isinstance(agent._path, CompiledPath):
+    if agent._model:
         return agent.env
     if hasattr(agent.env.unwrapped, "P") and ":" not in settings.env:  # Else it may be wrapped.
         env = settings.make_model_env()

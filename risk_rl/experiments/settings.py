@@ -160,7 +160,8 @@ class Settings:
             return ModelEnv(made) if isinstance(made, Model) else made
         # Our own envs take the horizon as an argument; for others it replaces the time limit.
         name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
-        return gym.make(self.env, **({name: self.horizon} if self.horizon else {}) | arguments)
+        arguments = {name: self.horizon, **arguments} if self.horizon else arguments
+        return gym.make(self.env, **arguments)
 
 
 def _choose(what: str, given: Any, choices: Any) -> Any:

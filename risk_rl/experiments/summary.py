@@ -49,7 +49,8 @@ def summarize(
 def summary_text(summary: dict[str, Any]) -> str:
     lines = [f"Objective: {summary['objective']}, nested over the stages"]
     if "policies" not in summary:
-        return f"{lines[0]}\nTrained for {summary['timesteps']:,} timesteps. A black box has no exact answer."
+        lines.append(f"Trained for {summary['timesteps']:,} timesteps.")
+        return "\n".join([*lines, "A black box has no exact answer to hold the agent against."])
     scores = summary["policies"]
     scale = max(abs(value) for row in scores.values() for value in row.values()) / 10
     header = [

@@ -11,7 +11,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from risk_rl.agents.compiled_path import CompiledPath
 from risk_rl.experiments.runs import FORMAT_VERSION, exact_env
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
@@ -106,7 +105,7 @@ def _name(run: Settings) -> str:
 def _work(name: str, settings: Settings) -> Outcome:
     try:
         agent = settings.make_agent()
-        agent.learn(settings.timesteps(agent.horizon, isinstance(agent._path, CompiledPath)))
+        agent.learn(settings.timesteps(agent.horizon, bool(agent._model)))
         summary, _ = summarize(settings, exact_env(settings, agent), agent)
         with tempfile.TemporaryDirectory() as folder:
             agent.save(path := Path(folder, "agent.npz"))

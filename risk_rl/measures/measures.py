@@ -20,7 +20,7 @@ Expansion = tuple[float, list[tuple[float, float, float, float, int]]]
 
 
 class RiskMeasure(ABC):
-    """What all measures can do: be called on rewards, and mix, as `0.5 * Mean() + 0.5 * VaR(0.9)`."""
+    """Call a measure on rewards, or mix it with others, as in `0.5 * Mean() + 0.5 * VaR(0.9)`."""
 
     __array_ufunc__ = None  # Lets a numpy number multiply a measure.
 

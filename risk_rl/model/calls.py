@@ -94,17 +94,9 @@ def step(model: Handle, t: int, t_step: int, n: int, rows: tuple[Any, ...], poli
     state is FOLLOW goes on from the row before by that policy; the first, from `next states[0]`.
     """
     (address, extra), (states, actions, noise, after, rewards) = model.step, rows
-    arrays = (
-        states.ctypes,
-        actions.ctypes,
-        noise.ctypes,
-        after.ctypes,
-        rewards.ctypes,
-        policy.ctypes,
-    )
-    _call_step(
-        address, (extra, t, t_step, n, model.n_states, model.at.ctypes, *arrays, policy.size > 0)
-    )
+    batch = extra, t, t_step, n, model.n_states, model.at.ctypes
+    arrays = states.ctypes, actions.ctypes, noise.ctypes, after.ctypes, rewards.ctypes
+    _call_step(address, (*batch, *arrays, policy.ctypes, policy.size > 0))
 
 
 def _step(

@@ -230,8 +230,8 @@ def _feasible_actions(feasible: ArrayLike | None, shape: tuple[int, int, int]) -
     table = np.array(feasible)
     if table.shape not in (shape, shape[1:]) or not np.isin(table, (0, 1)).all():
         raise ValueError(
-            f"feasible must be booleans of shape (states, actions) = {shape[1:]}, got {table.dtype} "
-            f"of shape {table.shape}"
+            f"feasible must be booleans of shape (states, actions) = {shape[1:]}, got "
+            f"{table.dtype} of shape {table.shape}"
         )
     for t, state in np.argwhere(~table.reshape(-1, *shape[1:]).any(axis=2)):
         raise ValueError(f"at t={t}, state={state}: no action is feasible; allow at least one")

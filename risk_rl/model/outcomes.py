@@ -135,11 +135,9 @@ def _tabulate(shape: tuple[int, int, int], *columns: np.ndarray) -> Outcomes:
             cell = name_cell(*map(int, np.unravel_index(rows[entry], shape)))
             raise ValueError(f"at {cell}: {rule}, got {values[entry]:.10g}")
     possible = probabilities > 0
-    rows, rewards, probabilities = (
-        rows[possible],
-        rewards[possible],
-        (probabilities / totals)[possible],
-    )
+    rows = rows[possible]
+    rewards = rewards[possible]
+    probabilities = (probabilities / totals)[possible]
     starts = np.searchsorted(rows, np.arange(n_rows + 1))
     return Outcomes(
         n_actions=shape[2],

@@ -81,7 +81,7 @@ def _sampled(
 
 
 @inline
-def entries_of(table: Outcomes, t: int, state: int, action: int) -> tuple[int, int, int]:
+def entries_of(table: Outcomes, t: int, state: int, action: int) -> tuple[Any, Any, Any]:
     """A cell's row, first entry and end. Unsigned, so that numba adds no wrap-around check."""
     row = np.uintp(t * table.rows_per_stage + state * table.n_actions + action)
     return row, np.uintp(table.starts[row]), np.uintp(table.starts[row + np.uintp(1)])

@@ -50,11 +50,12 @@ def myopic_policy(problem: Any, risk: Risk, n_scenarios: int = 50_000, seed: int
 def evaluate(
     problem: Any, policy: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
-    """(horizon + 1, states): the nested value of a table of actions, or of anything with `predict`."""
+    """(horizon + 1, states): the nested value of a table, or of anything with `predict`."""
     model = model_of(problem)
     terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
     table = as_table(model, policy)
-    check_actions(model, *np.indices(table.shape), table)
+    stages, states = np.indices(table.shape)
+    check_actions(model, stages, states, table)
     for t in reversed(range(model.horizon)):
         actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
         backup(model, terms, t, model.discount * value[t + 1], actions, q, (n_scenarios, seed))

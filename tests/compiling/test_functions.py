@@ -1,0 +1,121 @@
+import os
+import subprocess
+import sys
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from truth import gamble
+
+from risk_rl import CVaR, Mean, QuantileMeasure, solve
+from risk_rl.agents import QBRMAgent
+
+CELL = """
+def cost(action):
+    return FEES[action] * RATE
+
+def transition(t, state, action, noise):
+    return 0, -cost(action)
+"""
+
+
+def best_q(model):
+    return solve(model, Mean(), n_scenarios=10).q[0, 0].tolist()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_notebook_cell_keeps_the_values_that_it_had_when_the_model_was_made():
+    scope = {"FEES": [1, 2.5], "RATE": np.array(1.0).item()}
+    exec(CELL, scope)
+    first = gamble(scope["transition"])
+    scope["FEES"][0], scope["RATE"] = 7, 2.0
+    second = gamble(scope["transition"])
+    assert (best_q(second), best_q(first)) == ([-14, -5], [-1, -2.5])
+    assert first.transition(0, 0, 0, (0.0,)) == (0, -1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_closures_made_in_a_loop_differ():
+    models, prices = [], np.zeros(2)
+    for price in (1.0, 2.0):
+        prices[1] = price
+        models.append(gamble(lambda t, s, a, noise: (0, prices[a] + price)))  # noqa: B023
+    assert [best_q(model) for model in models] == [[1, 2], [2, 4]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "sample", [lambda t, rng: (rng.integers(3, 4), 0.5), lambda t, rng: np.array([3, 0.5])]
+)
+def test_noise_may_mix_ints_and_floats_or_be_an_array(sample):
+    assert best_q(gamble(lambda t, s, a, noise: (0, noise[a]), sample=sample)) == [3, 0.5]
+
+
+def test_what_numba_cannot_compile_warns_once_and_means_the_same():
+    def awkward(t, state, action, noise):
+        return 0, action * (float(Fraction(1)) + noise[0])
+
+    def awkward_sample(t, rng):
+        return [rng.normal() * float(Fraction(1))]
+
+    results = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for model in (gamble(awkward, sample=awkward_sample, horizon=2), gamble(horizon=2)):
+            agent = QBRMAgent(model, CVaR(0.9), seed=0).learn(500)
+            results.append([solve(model, CVaR(0.9), 200).q, agent.q])
+    np.testing.assert_array_equal(*results)
+    messages = sorted(str(warning.message) for warning in caught)
+    assert len(messages) == 2
+    assert "sample (awkward_sample)" in messages[0]
+    assert "transition (awkward)" in messages[1]
+    assert "Fraction" in messages[1]
+
+
+def test_an_uncompilable_phi():
+    with pytest.warns(UserWarning, match="phi"):
+        assert QuantileMeasure([0.5], lambda x, q: float(Fraction(q[0])))([1, 2, 3]) == 2
+
+
+def run_python(code, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+def test_a_second_process_compiles_nothing_whatever_the_parameters():
+    code = """if True:
+        import gymnasium as gym, numba.core.event as event, risk_rl
+        from risk_rl.agents import QBRMAgent
+        from risk_rl.envs import RiskDirectedSampling
+        with event.install_recorder("numba:compile") as recorder:
+            env = gym.make("risk_rl/EnergyBidding-v0", capacity=%d, price_mean=%d)
+            risk_rl.simulate(env, risk_rl.solve(env, risk_rl.MeanCVaR(), 10), 10)
+            QBRMAgent(RiskDirectedSampling(env)).learn(100)
+        print(len(recorder.buffer))
+    """
+    assert run_python(code % (2, 100)).returncode == 0
+    assert run_python(code % (4, 90)).stdout == "0\n"
+
+
+def test_nowhere_to_write_a_cache():
+    code = """if True:
+        from numba.core import caching
+        def refuse(self): raise PermissionError
+        caching._CacheLocator.ensure_cache_path = refuse
+        import risk_rl
+        print(risk_rl.Mean()([1, 3]))
+    """
+    assert run_python(code).stdout == "2.0\n"
+
+
+def test_importing_stays_light():
+    code = """if True:
+        import sys, risk_rl.cli
+        assert "numba" not in sys.modules
+        from risk_rl import *
+        import risk_rl.agents
+        print({"torch", "pandas", "matplotlib"} & set(sys.modules))
+    """
+    assert run_python(code).stdout == "set()\n"

@@ -1,0 +1,18 @@
+import gymnasium as gym
+import pytest
+from hypothesis import settings
+
+import risk_rl  # noqa: F401 (registers the envs)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def energy():
+    return gym.make("risk_rl/EnergyBidding-v0")
+
+
+@pytest.fixture
+def small_energy():
+    return gym.make("risk_rl/EnergyBidding-v0", horizon=3, capacity=2, max_bid=200, bid_step=100)
