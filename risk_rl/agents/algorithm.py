@@ -20,14 +20,14 @@ from risk_rl.agents.tables import (
 )
 from risk_rl.compiling import inline, jit
 from risk_rl.compiling.native import borrow, row_at, select
-from risk_rl.envs.mixture import Draws, Mixture, adapt, is_paper, propose
+from risk_rl.envs.mixture import Draws, Mixture, adapt, is_paper, propose, ratio_at
 from risk_rl.measures.kernels import Terms, phi
 from risk_rl.model.calls import FOLLOW, SKIP, Handle, draw, step
 
 # How the two targets of an update were drawn, and so how step 5 estimates E[H].
 TRUE_DRAWS = 0  # Algorithm 1.
 AS_PRINTED = 1  # Algorithm 2: ratio * H.
-SPLIT = 2  # The default sampler: the true draw stands for the bulk, the weighted one for the tail.
+SPLIT = 2  # The default sampler: the true draw stands for the bulk, and both for the tail.
 ONE_DRAW = 3  # A black box: both are one draw, which may be weighted.
 SETTLED = 100  # Updates of a cell's mixture weights.
 
@@ -40,10 +40,13 @@ class Iteration(NamedTuple):
     cells: np.ndarray  # The flat index of (t, state, action).
     after_first: np.ndarray  # The next state under each draw.
     after_second: np.ndarray
-    first: np.ndarray  # The reward under each draw.
+    first: np.ndarray  # The reward under each draw, and then the target.
     second: np.ndarray
+    first_ratios: np.ndarray
     sizes: np.ndarray  # What `update` returned.
-    draws: Draws
+    noise: np.ndarray  # The first draw.
+    draws: Draws  # The second.
+    spare: Draws
 
 
 @jit
@@ -66,14 +69,12 @@ def run(
     `pairs` is the feasible (state, action) pairs, and each stage's first row and count of them.
     """
     tables, settings, terms, model = borrow((tables, settings, terms, model))
-    pairs, sampler, (rng, second_rng, exploring_rng), now = borrow((pairs, mixture, rngs, now))
+    pairs, sampler, rngs, now = borrow((pairs, mixture, rngs, now))
+    first_rng, second_rng, exploring_rng, spare_rng = rngs
     (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
-    noise, ratios = now.draws.noise, now.draws.ratios
-    method = TRUE_DRAWS
+    method, ratios = TRUE_DRAWS, now.draws.ratios
     if mixture is not None:
         method = AS_PRINTED if is_paper(sampler) else SPLIT
-    # With no quantile to learn and no sampler, this is Q-learning, on one draw.
-    draws_twice = len(settings.levels) > 0 or mixture is not None
 
     while n_steps > 0:
         start = clock[TIMESTEPS] % horizon
@@ -86,39 +87,45 @@ def run(
             pair = row_at(pairs[0], first_row + min(int(luck * (count / chance)), count - 1), 2)
             now.states[i], now.actions[i] = select(luck < chance, np.intp(pair[0]), FOLLOW), pair[1]
 
-        draw(model, start, 1, n, rng, noise)  # Step 3: the first draw, from the true distribution.
+        draw(model, start, 1, n, first_rng, now.noise)  # Step 3: the first draw, a true one.
         now.after_first[0] = clock[STATE]
-        path = now.states, now.actions, noise, now.after_first, now.first
+        path = now.states, now.actions, now.noise, now.after_first, now.first
         step(model, start, 1, n, path, tables.policy)
         for i in rows:
             here = (start + np.intp(i)) * n_states + now.states[i]
-            now.cells[i] = here * n_actions + now.actions[i]
+            now.cells[i], now.after_second[i] = here * n_actions + now.actions[i], now.states[i]
             totals[REWARD] += now.first[i]
 
-        after, second = now.after_first, now.first
-        if draws_twice:  # Step 3: the second draw.
-            after, second = now.after_second, now.second
-            for i in rows:
-                after[i], second[i] = now.states[i], now.first[i]
-            if mixture is None:
-                draw(model, start, 1, n, second_rng, noise)
-            else:
-                propose(model, sampler, start, 1, now.cells[:n], second_rng, now.draws)
-                for i in rows:  # The model need not cope with noise that cannot occur.
-                    after[i] = select(ratios[i] > 0, after[i], SKIP)
-                    totals[RATIO] += ratios[i]
-                    totals[RATIO_SQUARED] += ratios[i] ** 2
-            step(model, start, 1, n, (after, now.actions, noise, after, second), tables.policy[:0])
+        if mixture is not None:  # Step 3: the second draw.
+            propose(model, sampler, start, 1, now.cells[:n], second_rng, now.draws)
+            for i in rows:  # The model need not cope with noise that cannot occur.
+                now.after_second[i] = select(ratios[i] > 0, now.states[i], SKIP)
+                totals[RATIO] += ratios[i]
+                totals[RATIO_SQUARED] += ratios[i] ** 2
+        elif len(settings.levels):
+            draw(model, start, 1, n, second_rng, now.draws.noise)
+        else:  # With no quantile to learn, this is Q-learning, and one draw will do.
+            now.after_second[:] = SKIP
+        path = now.after_second, now.actions, now.draws.noise, now.after_second, now.second
+        step(model, start, 1, n, path, tables.policy[:0])
+
+        for i in rows:  # The two targets.
+            future = row_at(tables.value, start + np.intp(i) + 1, n_states)
+            after = now.after_second[i]
+            x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
+            y = now.second[i] + settings.discount * future[np.uintp(max(after, 0))]
+            now.first[i], now.second[i] = x, select(after == SKIP, x, y)
+            if mixture is not None:
+                now.first_ratios[i] = 0.0
+                if method == SPLIT and x < _cut(tables, settings, now.cells[i]):  # Seldom.
+                    where = start + np.intp(i), now.cells[i], now.noise[i]
+                    now.first_ratios[i] = ratio_at(model, sampler, *where, spare_rng, now.spare)
 
         for i in rows:  # Steps 4 to 6.
-            t = start + np.intp(i)
-            future = row_at(tables.value, t + 1, n_states)
-            ratio = 1.0 if mixture is None else ratios[i]
-            reached = select(ratio > 0, after[i], now.after_first[i])
-            x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
-            y = second[i] + settings.discount * future[np.uintp(reached)]
-            cell = t, now.states[i], now.actions[i]
-            now.sizes[i] = update(tables, settings, terms, cell, x, y, ratio, method)
+            cell = start + np.intp(i), now.states[i], now.actions[i]
+            weights = (1.0, 1.0) if mixture is None else (now.first_ratios[i], ratios[i])
+            targets = now.first[i], now.second[i]
+            now.sizes[i] = update(tables, settings, terms, cell, targets, weights, method)
 
         if mixture is not None:
             # Weights that have settled lose little by hearing of only every eighth draw.
@@ -139,72 +146,89 @@ def update(
     settings: Settings,
     terms: Terms,
     cell: tuple[int, int, int],
-    first: float,
-    second: float,
-    ratio: float,
+    targets: tuple[float, float],
+    ratios: tuple[float, float],
     method: int,
 ) -> float:
-    """Steps 4 to 6, given two targets and the second's likelihood ratio.
+    """Steps 4 to 6, given the two draws' targets and likelihood ratios.
 
-    Returns the size of what the ratio multiplied, which is what a sampler should aim at.
+    Returns the size of what the second ratio multiplied, which is what a sampler should aim at.
     """
-    (t, state, action), (_, n_states, n_actions) = cell, tables.q.shape
-    here = t * n_states + state  # Flat indices take far fewer instructions.
-    index, n_levels = here * n_actions + action, len(settings.levels)
-    u = row_at(tables.quantiles, index, n_levels)
-    distances = row_at(tables.distances, index, n_levels)
-    levels, mean_weight = row_at(terms.levels, t, n_levels), terms.mean_weight.flat[t]
-    k, q = tables.visits.flat[index] + 1, tables.q.flat[index]
+    (t, state, action), (first, second), (first_ratio, ratio) = cell, targets, ratios
+    here = t * tables.q.shape[1] + state  # Flat indices take far fewer instructions.
+    index, n_levels = here * tables.q.shape[2] + action, len(settings.levels)
+    u, levels = row_at(tables.quantiles, index, n_levels), row_at(terms.levels, t, n_levels)
+    measure = (terms.mean_weight.flat[t], levels)
+    k = tables.visits.flat[index] + 1
+    q = tables.q.flat[index]
     if k == 1:  # Start at the data, since the scale of the rewards is unknown.
         for i in range(n_levels):
             u[i] = _project(min(first, second), settings.quantile_bounds)
-        q = phi(mean_weight, levels, first, u)
+        q = tables.q.flat[index] = phi(*measure, first, u)
+    is_adaptive, lag = settings.stepsize[0] == ADAPTIVE, row_at(settings.lags, t, 2)
+    gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, lag)
 
-    # Step 5, with the quantiles as they were: the estimate is baseline + ratio * excess.
-    excess = phi(mean_weight, levels, second, u)
-    baseline = 0.0 if method == AS_PRINTED else q
-    if method == SPLIT:
-        cut = u[0] if n_levels else q
-        for i in range(1, n_levels):
-            cut = max(cut, u[i])
-        baseline = phi(mean_weight, levels, max(first, cut), u)
-        excess -= phi(mean_weight, levels, max(second, cut), u)
+    # Step 5, with the quantiles as they were: an unbiased estimate of E[H].
+    size = h = phi(*measure, second, u)
+    if method == AS_PRINTED:
+        estimate = ratio * h
+    elif method == SPLIT:
+        # H above the cut comes from the true draw. What falls below is shared between the two
+        # draws by the balance heuristic, so that neither is ever weighted by more than 1.
+        cut = _cut(tables, settings, index)
+        size, bulk = h - phi(*measure, max(second, cut), u), phi(*measure, max(first, cut), u)
+        estimate = bulk + ratio / (1 + ratio) * size
+        if first_ratio > 0:
+            estimate += first_ratio / (1 + first_ratio) * (phi(*measure, first, u) - bulk)
+    elif method == ONE_DRAW:  # Q is a baseline, so that the ratio multiplies only a difference.
+        size, estimate = h - q, q + min(ratio, 1 / eta) * (h - q)
     else:
-        excess -= baseline
-    is_adaptive = settings.stepsize[0] == ADAPTIVE
-    gamma, eta = stepsizes(
-        settings.stepsize, tables.clock[ITERATIONS] + 1, k, row_at(settings.lags, t, 2)
-    )
+        estimate = h
 
-    # A weighted draw is safe for the quantile where a step cannot overshoot.
-    is_weighted = method == ONE_DRAW or (method == SPLIT and is_adaptive)
-    x, weight = (second, ratio) if is_weighted else (first, 1.0)
     for i in range(n_levels):  # Step 4.
-        is_below = x < u[i]
-        gradient = 1 - select(is_below, weight * levels[i].inverse_tail, 0.0)
+        # A weighted draw is safe only for a step that cannot overshoot, and helps only a low tail.
+        is_weighted = method == ONE_DRAW or (
+            method == SPLIT and is_adaptive and levels[i].tail < 0.5
+        )
+        x, weight = (second, ratio) if is_weighted else (first, 1.0)
+        gradient = 1 - select(x < u[i], weight * levels[i].inverse_tail, 0.0)
         if is_adaptive:
-            distances[i] += (abs(first - u[i]) - distances[i]) * (2 * (1 / (k + 1)))
-            moved = u[i] + gamma * distances[i] * gradient
-            moved = select(is_below, max(moved, x), min(moved, x))
+            distance = row_at(tables.distances, index, n_levels)
+            distance[i] += (abs(first - u[i]) - distance[i]) * (2 * (1 / (k + 1)))
+            moved = u[i] + gamma * distance[i] * levels[i].reach * gradient
+            moved = select(x < u[i], max(moved, x), min(moved, x))
         else:
             moved = u[i] + gamma * gradient
         u[i] = _project(moved, settings.quantile_bounds)
 
-    share = eta * ratio if method == AS_PRINTED else min(eta * ratio, 1.0)
-    q += eta * (baseline - q) + share * excess  # Step 6.
+    q += eta * (estimate - q)  # Step 6.
     if is_adaptive:  # Or an early error would be multiplied by 1 / (1 - alpha) at every stage.
         lowest = tables.lowest.flat[index] = min(tables.lowest.flat[index], min(first, second))
         q = max(q, lowest)
-    q = _project(q, settings.q_bounds)
-    tables.visits.flat[index], tables.q.flat[index] = k, q
+    tables.visits.flat[index], tables.q.flat[index] = k, _project(q, settings.q_bounds)
+    _keep_best(tables, here, action, tables.q.flat[index])
+    return abs(size)
 
+
+@inline
+def _cut(tables: Tables, settings: Settings, index: int) -> float:
+    """Where a cell's tail begins: at its highest quantile, or at Q if it has none."""
+    u = row_at(tables.quantiles, index, len(settings.levels))
+    cut = u[0] if len(u) else tables.q.flat[index]
+    for i in range(1, len(u)):
+        cut = max(cut, u[i])
+    return cut
+
+
+@inline
+def _keep_best(tables: Tables, here: int, action: int, q: float) -> None:
+    """Bring a (t, state)'s value and policy up to date with an action's new Q."""
     is_best = action == tables.policy.flat[here]
     value = select(is_best, q, tables.value.flat[here])
     rival = max(tables.rival.flat[here], select(is_best, -np.inf, q))
     if rival >= value:
-        tables.policy.flat[here], value, rival = _top_two(row_at(tables.q, here, n_actions))
+        tables.policy.flat[here], value, rival = _top_two(row_at(tables.q, here, tables.q.shape[2]))
     tables.value.flat[here], tables.rival.flat[here] = value, rival
-    return abs(excess)
 
 
 @inline

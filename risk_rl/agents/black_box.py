@@ -149,7 +149,9 @@ def _replay(tables: Tables, settings: Settings, terms: Terms, steps: Any, shares
         for t in range(len(tables.policy)) if shares else range(own, own + 1):
             future = 0.0 if next_state == ENDED else tables.value[t + 1, next_state]
             x = reward + settings.discount * future
-            size = update(tables, settings, terms, (t, state, action), x, x, ratio, ONE_DRAW)
+            size = update(
+                tables, settings, terms, (t, state, action), (x, x), (ratio, ratio), ONE_DRAW
+            )
             sizes[own] = size if t == own else sizes[own]
         tables.totals[REWARD] += reward
         tables.totals[RATIO] += ratio

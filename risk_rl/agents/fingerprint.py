@@ -22,12 +22,8 @@ def name_of(env: Any) -> dict[str, Any] | None:
 
 def probe(model: Model) -> np.ndarray:
     """Rows of (t, state, action, noise..., next state, reward, terminal reward, density)."""
-    rng, rows = np.random.default_rng(0), []
-    for t, state in rng.integers(model.shape[:2], size=(_N_PROBES, 2)).tolist():
-        action = int(rng.choice(np.flatnonzero(model._allowed[t, state])))
-        noise = model._draw(t, rng)
-        rows.append((t, state, action, *noise, *_response(model, (t, state, action), noise)))
-    return np.array(rows)
+    examples = model._examples("transition", _N_PROBES)
+    return np.array([(*cell, *noise, *_response(model, cell, noise)) for *cell, noise in examples])
 
 
 def difference(model: Model, probes: np.ndarray) -> str | None:

@@ -92,7 +92,7 @@ class QBRMAgent:
         )
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._watch = _cell(watch, shape) if watch is not None else None
-        *rngs, self._predict_rng = np.random.default_rng(self.seed).spawn(4)
+        *rngs, self._predict_rng = np.random.default_rng(self.seed).spawn(5)
         self._rngs = tuple(rngs)
         self._log_name: str | None = None
         self._seconds = 0.0  # Spent on updates; not on compiling, logging or callbacks.
@@ -214,6 +214,8 @@ class QBRMAgent:
         actions = table[cell]
         if not deterministic:
             allowed = np.broadcast_to(self._feasible, self._tables.q.shape)[cell]
+            if not self._spaces.has_time:  # A black box's masks are known only by what was tried.
+                allowed = self._tables.visits[cell] > 0
             anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
             explores = self._predict_rng.random(np.shape(actions)) < self._settings.exploration
             actions = np.where(explores, anything, actions)[()]

@@ -87,7 +87,7 @@ def load(
         raise ValueError(f"{path} was trained with {restore(saved_risk)!r}, not with {risk!r}")
     with _blamed_on(path, "is damaged" if env is None else "was saved for another env"):
         if env is not None:
-            _match(env, spaces, kept)
+            _match(env, spaces, kept, sampler)
         agent = cls(spaces if env is None else env, **options)
         if env is not None and kept.facts.get("black_box") == bool(agent._model):
             raise ValueError("one of the two has a wrapper that may change it; load it without env")
@@ -121,7 +121,7 @@ def _describe_env(agent: "QBRMAgent") -> Kept:
     return Kept(facts, arrays)
 
 
-def _match(env: Any, spaces: Spaces, kept: Kept) -> None:
+def _match(env: Any, spaces: Spaces, kept: Kept, sampler: str | None) -> None:
     if (given := Spaces.of(env)) != spaces:
         raise ValueError(f"the file has {spaces}, and the env has {given}")
     saved_name, name = kept.facts.get("name"), fingerprint.name_of(env)
@@ -129,6 +129,8 @@ def _match(env: Any, spaces: Spaces, kept: Kept) -> None:
         raise ValueError(f"the file is for {saved_name}, and the env is {name}")
     probes: Any = kept.arrays.get("env_probes")
     model: Any = getattr(env.unwrapped, "model", None)
+    if sampler and isinstance(model, Model) and model.density is None:
+        raise ValueError("the agent uses risk-directed sampling, and this model has no density")
     can_compare = probes is not None and isinstance(model, Model)
     if can_compare and (difference := fingerprint.difference(model, probes)):
         raise ValueError(f"the env has the same size, but {difference}")

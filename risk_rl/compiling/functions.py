@@ -1,10 +1,11 @@
 """A user's function, callable from Python and, through adapters, from any kernel."""
 
+import copy
 import hashlib
 import re
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -53,21 +54,24 @@ class UserFunction:
     def __reduce__(self) -> tuple[Any, ...]:
         return UserFunction, (self.role, self._function, self._parameters)
 
-    def link(self, adapter: Adapter, width: int, n_results: int | None) -> tuple[int, int]:
+    def link(
+        self, adapter: Adapter, width: int, n_results: int | None, examples: Iterable[Any] = ()
+    ) -> tuple[int, int]:
         """The addresses of this function under `adapter`, and of its parameters.
 
         The function returns a sequence of `n_results` numbers, or one bare number if that is None.
+        Compiled, it must do what Python does on `examples` of its arguments, or it runs uncompiled.
         """
         with _compiling:
             if adapter not in self._adapted:
-                self._adapted[adapter] = self._adapt(adapter, width, n_results)
+                self._adapted[adapter] = self._adapt(adapter, width, n_results, examples)
         parameters = 0 if self._packed is None else self._packed.ctypes.data
         return address_of(self._adapted[adapter]), parameters
 
-    def _adapt(self, adapter: Adapter, width: int, n_results: int | None) -> Any:
+    def _adapt(self, adapter: Adapter, width: int, n_results: int | None, examples: Any) -> Any:
         if not self.uncompiled:
             try:
-                return self._compile(adapter, width)
+                return self._compile(adapter, width, examples)
             except Exception as error:  # numba raises many kinds for code that it cannot read.
                 self.uncompiled = True
                 name = getattr(self._function, "__name__", type(self._function).__name__)
@@ -81,17 +85,48 @@ class UserFunction:
         shim = _shim_for(id(self), n_results)
         return _fill(adapter, FUNCTION=shim, EXTRA=types.Tuple(()), WIDTH=width)
 
-    def _compile(self, adapter: Adapter, width: int) -> Any:
+    def _compile(self, adapter: Adapter, width: int, examples: Any) -> Any:
         if not isinstance(self._function, FunctionType):
             raise TypeError(f"it is a {type(self._function).__name__}, not a plain function")
         extra = numba.typeof(self._extra)
         if self._extra and self._packed is None:
+            _require_plain(extra)
             self._packed = room_for(extra)
             _packer(extra)(self._packed.ctypes.data, self._extra)
         if _is_built_in(self._function):
             return _adapt_built_in(adapter, self._function, extra, width)
-        self._jitted = self._jitted or jit_with_helpers(self._function)
-        return _fill(adapter, FUNCTION=self._jitted, EXTRA=extra, WIDTH=width)
+        self._jitted = self._jitted or jit_with_helpers(self._function, error_model="python")
+        adapted = _fill(adapter, FUNCTION=self._jitted, EXTRA=extra, WIDTH=width)
+        for arguments in examples:
+            plain, compiled = (
+                _outcome(f, *arguments, *self._extra) for f in (self._function, self._jitted)
+            )
+            if len(plain) != len(compiled) or not np.allclose(plain, compiled, 1e-6, 1e-12):
+                raise ValueError(
+                    f"for {arguments} Python gives {plain or 'an error'} and numba "
+                    f"{compiled or 'an error'}. In numba, ints have 64 bits, 2**-1 is 0, and "
+                    "np.random draws other numbers (use the rng argument)"
+                )
+        return adapted
+
+
+def _outcome(function: Any, *arguments: Any) -> list[float]:
+    """What `function` returns, or nothing if it fails or the result is not finite."""
+    fresh = (copy.deepcopy(x) if isinstance(x, np.random.Generator) else x for x in arguments)
+    try:
+        numbers = np.ravel(np.array(function(*fresh), float))
+    except Exception:
+        return []
+    return numbers.tolist() if np.isfinite(numbers).all() else []
+
+
+def _require_plain(kind: Any) -> None:
+    """numba's copy of anything else, such as a list, would be freed as soon as it was packed."""
+    if isinstance(kind, types.BaseTuple):
+        for member in kind:
+            _require_plain(member)
+    elif not isinstance(kind, types.Number | types.Boolean | types.Array):
+        raise TypeError(f"its parameters hold a {kind}, not just numbers and arrays")
 
 
 def _bind(function: Any, parameters: Any) -> Callable[..., Any]:
@@ -108,7 +143,7 @@ def _is_built_in(function: Any) -> bool:
 @cache
 def _adapt_built_in(adapter: Adapter, function: Any, extra: Any, width: int) -> Any:
     key = (function.__module__, function.__name__, str(extra), width)
-    jitted = jit_with_helpers(function)
+    jitted = jit_with_helpers(function, error_model="numpy")
     return _fill(adapter, key, FUNCTION=jitted, EXTRA=extra, WIDTH=width)
 
 

@@ -2,42 +2,94 @@
 
 import copy
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import is_dataclass
 from numbers import Real
-from types import CellType, CodeType, FunctionType
+from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import is_jitted
 
-_INSTALLED = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+_DATA = (np.ndarray, list, tuple, dict, set, SimpleNamespace)
 
 
 def snapshot(function: Any) -> Any:
-    """Copy `function` with today's values of all that it captures, in its helpers too."""
-    function = getattr(function, "py_func", function)
-    copies: dict[Any, Any] = {}
+    """Copy `function` with today's values of the data that it captures, in its helpers too."""
 
     def keep(value: Any) -> Any:
-        if isinstance(value, FunctionType) and not _is_library(value, function):
-            return copies.get(value) or _rebuild(value, keep, copies, lambda same: same)
-        return copy.copy(value) if isinstance(value, np.ndarray | list | dict) else value
+        if isinstance(value, _DATA) or is_dataclass(value):
+            with suppress(Exception):  # It holds something like an open file.
+                return copy.deepcopy(value)
+        return value
 
-    return keep(function)
+    function = getattr(function, "py_func", function)
+    if not isinstance(function, FunctionType):
+        return keep(function)
+    return _Copier(function, keep, lambda same: same, skips=_is_installed).function(function)
 
 
-def jit_with_helpers(function: FunctionType) -> Any:
+def jit_with_helpers(function: FunctionType, error_model: str) -> Any:
     """Hand `function`, and the plain functions that it calls, to numba. Indices are checked."""
-    copies: dict[Any, Any] = {}
-    njit = numba.njit(forceinline=True, boundscheck=True, error_model="numpy")
+    njit = numba.njit(forceinline=True, boundscheck=True, error_model=error_model)
 
     def translate(value: Any) -> Any:
-        if isinstance(value, FunctionType) and not str(value.__module__).startswith("numpy"):
-            return copies.get(value) or _rebuild(value, translate, copies, njit)
         return _as_constant(value) if isinstance(value, list) else value
 
-    return translate(function)
+    def is_known_to_numba(helper: FunctionType) -> bool:
+        return str(helper.__module__).startswith("numpy")
+
+    return _Copier(function, translate, njit, skips=is_known_to_numba).function(function)
+
+
+class _Copier:
+    """Rebuilds functions, passing captured data through `convert` and each copy through `finish`.
+
+    It follows helpers, unless it `skips` them, and modules that are not installed.
+    """
+
+    def __init__(self, root: FunctionType, convert: Any, finish: Any, skips: Any) -> None:
+        self._root, self._convert, self._finish, self._skips = root, convert, finish, skips
+        self._copies: dict[Any, Any] = {}
+
+    def function(self, original: FunctionType) -> Any:
+        names = frozenset(_names(original.__code__))
+        scope = {key: value for key, value in original.__globals__.items() if key.startswith("__")}
+        cells = tuple(CellType() for _ in original.__closure__ or ())
+        defaults = tuple(map(self._convert, original.__defaults__ or ())) or None
+        rebuilt = FunctionType(original.__code__, scope, original.__name__, defaults, cells)
+        rebuilt.__kwdefaults__ = original.__kwdefaults__
+        self._copies[original] = self._finish(rebuilt)  # Entered first, so that recursion ends.
+        for name in names & original.__globals__.keys():
+            scope[name] = self._value(original.__globals__[name], names)
+        for cell, old in zip(cells, original.__closure__ or (), strict=True):
+            with suppress(ValueError):  # Not assigned yet; calling it will say so.
+                cell.cell_contents = self._value(old.cell_contents, names)
+        return self._copies[original]
+
+    def _value(self, value: Any, names: frozenset[str]) -> Any:
+        helper = value.py_func if is_jitted(value) else value
+        if isinstance(helper, FunctionType):
+            if helper.__globals__ is not self._root.__globals__ and self._skips(helper):
+                return value
+            return self._copies.get(helper) or self.function(helper)
+        if isinstance(value, ModuleType) and not _is_installed(value):
+            if (value, names) not in self._copies:
+                module = self._copies[value, names] = ModuleType(value.__name__)
+                for name in names & vars(value).keys():
+                    setattr(module, name, self._value(vars(value)[name], names))
+            return self._copies[value, names]
+        return self._convert(value)
+
+
+def _is_installed(code: Any) -> bool:
+    """A library has state of its own, which a copy would cut it off from."""
+    is_module = isinstance(code, ModuleType)
+    file = (getattr(code, "__file__", None) or "") if is_module else code.__code__.co_filename
+    is_binary = is_module and code.__spec__ is not None and not file.endswith(".py")
+    return is_binary or file.startswith(sysconfig.get_path("stdlib")) or "-packages" in file
 
 
 def _as_constant(items: list[Any]) -> Any:
@@ -47,33 +99,6 @@ def _as_constant(items: list[Any]) -> Any:
     if all(isinstance(item, Real) for item in items):
         return tuple(np.array(items).tolist()) if len(items) <= 64 else np.array(items)
     return tuple(items)
-
-
-def _is_library(helper: FunctionType, root: Any) -> bool:
-    """Installed code has state of its own, which a copy would cut it off from."""
-    beside_root = helper.__globals__ is getattr(root, "__globals__", None)
-    return not beside_root and helper.__code__.co_filename.startswith(_INSTALLED)
-
-
-def _rebuild(
-    function: FunctionType,
-    convert: Callable[[Any], Any],
-    copies: dict[Any, Any],
-    finish: Callable[[FunctionType], Any],
-) -> Any:
-    """Copy `function`, passing each global, captured and default value through `convert`."""
-    scope = {key: value for key, value in function.__globals__.items() if key.startswith("__")}
-    cells = tuple(CellType() for _ in function.__closure__ or ())
-    defaults = tuple(map(copy.copy, function.__defaults__ or ())) or None
-    rebuilt = FunctionType(function.__code__, scope, function.__name__, defaults, cells)
-    rebuilt.__kwdefaults__ = function.__kwdefaults__
-    copies[function] = finish(rebuilt)  # Entered first, so that recursion ends.
-    for name in set(_names(function.__code__)) & function.__globals__.keys():
-        scope[name] = convert(function.__globals__[name])
-    for cell, original in zip(cells, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # Not assigned yet; calling it will say so.
-            cell.cell_contents = convert(original.cell_contents)
-    return copies[function]
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import require_memory
-from risk_rl.envs.mixture import Mixture, floors_for, new_draws, propose
+from risk_rl.envs.mixture import Draws, Mixture, floors_for, new_draws, propose
 from risk_rl.model import Model
 
 _TAIL = 0.03  # The share of the pilot sample that one derived normal is fitted to.
@@ -104,13 +104,24 @@ def _calibrate(model: Model, mixture: Mixture, t: int, rng: np.random.Generator,
     draws = new_draws(n, model._noise_size, len(mixture.floors))
     with model._compiled("sample", "density") as handle:
         propose(handle, mixture, t, 0, np.zeros(n, np.int64), rng, draws)
-    ratios, noise = draws.ratios, draws.points
-    if not abs(ratios.mean() - 1) <= 6 * ratios.std() / math.sqrt(n) + 1e-3:
-        raise ValueError(
-            f"at t={t}: likelihood ratios average {ratios.mean():.3f}, not 1, so density does not "
-            "describe sample. It must integrate to 1 and be 0 where noise cannot occur, and each "
-            "coordinate of the noise must be continuous or take whole values only"
-        )
+    _check_density(t, model._draw_many(t, rng, n), draws)
+    noise = draws.points
     inside = ((noise >= mixture.boxes[t, 0]) & (noise <= mixture.boxes[t, 1])).all(axis=1)
     gram = (draws.phi.T * (inside / draws.mixed)) @ draws.phi / n
     mixture.box_steps[t] = 1 / max(np.linalg.eigvalsh(gram)[-1], 1e-300)
+
+
+def _check_density(t: int, true_noise: np.ndarray, draws: Draws) -> None:
+    """Weighted by their ratios, the draws must fall below a few marks as often as true ones."""
+    marks = np.quantile(true_noise, (0.01, 0.1, 0.5, 0.9, 0.99), axis=0, method="lower")
+    for j, mark in [(0, np.inf), *((j, mark) for row in marks for j, mark in enumerate(row))]:
+        weighted, true = draws.ratios * (draws.noise[:, j] <= mark), true_noise[:, j] <= mark
+        if mark < np.inf and true.mean() > 0.5:  # An upper tail is measured best from its own side.
+            weighted, true = draws.ratios - weighted, ~true
+        error = math.sqrt((weighted.var() + true.var()) / len(true))
+        if not abs(weighted.mean() - true.mean()) <= 6 * error + 1e-3:
+            raise ValueError(
+                f"at t={t}: density does not describe sample, as it gives {weighted.mean():.3f} to "
+                f"an event of probability {true.mean():.3f}. It must integrate to 1 and be 0 where "
+                "noise cannot occur, and each coordinate must be continuous or whole-valued"
+            )

@@ -84,13 +84,37 @@ def propose(
         if chosen < 0:
             draw(model, t, 0, 1, rng, noise)
             for j in range(width):
-                point[j] = noise[j] + rng.random() - 0.5 if mixture.is_whole[j] else noise[j]
+                point[j] = _spread(noise[j], mixture.is_whole[j], rng)
         else:
             normal = row_at(mixture.normals, t * (size - 1) + chosen, 3 * width)
             for j in range(width):
                 point[j] = normal[j] + normal[width + j] * rng.standard_normal()
                 noise[j] = np.rint(point[j]) if mixture.is_whole[j] else point[j]
+    _weigh(model, mixture, start, t_step, len(cells), draws)
 
+
+@inline
+def ratio_at(
+    model: Handle, mixture: Mixture, t: int, cell: int, noise: Any, rng: Any, spare: Draws
+) -> float:
+    """The likelihood ratio that `noise`, a true draw, would have had coming from the mixture."""
+    shares_of(mixture, cell, row_at(spare.shares, 0, len(mixture.floors)))
+    for j in range(len(mixture.is_whole)):
+        spare.noise[0, j] = noise[j]
+        spare.points[0, j] = _spread(noise[j], mixture.is_whole[j], rng)
+    _weigh(model, mixture, t, 0, 1, spare)
+    return spare.ratios[0]
+
+
+@inline
+def _spread(value: float, is_whole: bool, rng: Any) -> float:
+    return value + rng.random() - 0.5 if is_whole else value
+
+
+@inline
+def _weigh(model: Handle, mixture: Mixture, start: int, t_step: int, n: int, draws: Draws) -> None:
+    """Fill in the densities and ratios of the first n rows of `draws`."""
+    size, width, rows = len(mixture.floors), len(mixture.is_whole), range(np.uintp(n))
     for i in rows:
         t = start + np.intp(i) * t_step
         phi, point = row_at(draws.phi, i, size), row_at(draws.points, i, width)
@@ -101,7 +125,7 @@ def propose(
             phi[k + 1] = distance
     for i in rows:
         bells(row_at(draws.phi, i, size), mixture.floors)
-    density(model, start, t_step, len(cells), draws.noise, draws.ratios)
+    density(model, start, t_step, n, draws.noise, draws.ratios)
 
     for i in rows:
         phi, shares = row_at(draws.phi, i, size), row_at(draws.shares, i, size)

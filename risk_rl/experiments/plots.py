@@ -61,7 +61,7 @@ def plot_distributions(comparison: "Comparison") -> "Figure":
         body.hist(
             result.totals,
             60,
-            (low, high),
+            range=(low, high),
             weights=np.full(n, 100 / n),
             histtype="step",
             linewidth=1.5,

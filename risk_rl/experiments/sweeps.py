@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
@@ -102,7 +103,8 @@ def _name(run: Settings) -> str:
     return re.sub(r"[^\w.]+", "-", f"weight{run.weight:g}-seed{run.seed}-{digest}")
 
 
-def _work(name: str, settings: Settings) -> Outcome:
+def _work(name: str, settings: Settings, folders: list[str]) -> Outcome:
+    sys.path += [folder for folder in folders if folder not in sys.path]  # A worker may be old.
     try:
         agent = settings.make_agent()
         agent.learn(settings.timesteps(agent.horizon, bool(agent._model)))
@@ -114,19 +116,24 @@ def _work(name: str, settings: Settings) -> Outcome:
         return name, f"{type(error).__name__}: {error}"
 
 
+def _folders() -> list[str]:
+    """Where this process would look for a module:attribute."""
+    return [*sys.path, str(Path.cwd())]
+
+
 def _on_cores(runs: dict[str, Settings], n_jobs: int) -> Iterator[Outcome]:
     from joblib import Parallel, delayed
 
     left = dict(runs)
     with suppress(BrokenExecutor):
         pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-        for name, outcome in pool(delayed(_work)(*run) for run in runs.items()):
+        for name, outcome in pool(delayed(_work)(*run, _folders()) for run in runs.items()):
             del left[name]
             yield name, outcome
     # A worker died and took the pool with it. One at a time shows which run is to blame.
     for name, settings in left.items():
         try:
-            yield from Parallel(2)([delayed(_work)(name, settings)])
+            yield from Parallel(2)([delayed(_work)(name, settings, _folders())])
         except BrokenExecutor:
             yield name, "its process died; it may have crashed or run out of memory"
 
@@ -141,7 +148,7 @@ def _on_cluster(runs: dict[str, Settings], scheduler: str) -> Iterator[Outcome]:
         ) from None
 
     with Client(scheduler, timeout=10, set_as_default=False) as client:
-        names = {client.submit(_work, *run, pure=False): run[0] for run in runs.items()}
+        names = {client.submit(_work, *run, [], pure=False): run[0] for run in runs.items()}
         for future in as_completed(names, loop=client.loop):
             try:
                 yield future.result()

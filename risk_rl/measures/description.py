@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from risk_rl.measures.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, Risk, VaR
 
 MEASURES: dict[str, Any] = {"mean": Mean, "var": VaR, "cvar": CVaR, "mean_cvar": MeanCVaR}
@@ -37,6 +39,6 @@ def restore(description: Any) -> Risk:
 
 
 def missing_phi(reward: float, quantiles: Any) -> float:
-    if len(quantiles):
+    if not np.isnan(reward):  # Always, but numba needs a path that returns.
         raise ValueError("phi is code, so it was not saved; pass risk=... to QBRMAgent.load")
     return reward

@@ -29,6 +29,7 @@ LEVEL = np.dtype(
         ("phi_weight", "f8"),
         ("phi", "i8"),  # The address of a user's Phi, which reads the quantiles from this level on.
         ("inverse_tail", "f8"),
+        ("reach", "f8"),  # Makes a high quantile's steps the mirror image of a low one's.
     ]
 )
 

@@ -200,8 +200,9 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     levels = np.zeros((len(stages), max(len(rows) for _, rows in expanded)), LEVEL)
     levels["tail"] = 0.5  # A stage with fewer levels is padded with medians of weight 0.
     for t, (_, rows) in enumerate(expanded):
-        levels[t, : len(rows)] = [(*row, 0) for row in rows]
+        levels[t, : len(rows)] = [(*row, 0, 0) for row in rows]
     levels["inverse_tail"] = 1 / levels["tail"]
+    levels["reach"] = levels["tail"] / np.minimum(levels["tail"], 1 - levels["tail"] + 1e-300)
     copies = horizon // len(stages)
     return Terms(np.repeat([mean for mean, _ in expanded], copies), np.repeat(levels, copies, 0))
 

@@ -18,7 +18,7 @@ from risk_rl.compiling.native import FLOATS, INTS, caller, on_stack, read_tuple,
 FUNCTION: Any = None
 EXTRA: Any = None
 WIDTH: Any = None
-SKIP, FOLLOW = -1, -2
+SKIP, FOLLOW, NOT_WHOLE = -1, -2, -(2**31)
 _RNG = typeof(np.random.default_rng(0))
 
 
@@ -156,7 +156,7 @@ def _step_cell(
     for i in range(len(rewards)):
         values = read_tuple(noise, i, len(rewards), WIDTH)
         after, rewards[i] = FUNCTION(t, state, action, values, *parameters)
-        next_states[i] = int32(after) if after == int32(after) else -1
+        next_states[i] = int32(after) if after == int32(after) else NOT_WHOLE
 
 
 _BATCH = (intp,) * 4  # The parameters' address, t, t_step and n.

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from risk_rl.checks import number_in, require_memory, whole_number
 from risk_rl.compiling.functions import UserFunction
 from risk_rl.model import outcomes as finite
-from risk_rl.model.calls import ADAPTERS, BadOutcomeError, Handle, draw
+from risk_rl.model.calls import ADAPTERS, NOT_WHOLE, BadOutcomeError, Handle, draw
 from risk_rl.model.outcomes import Outcomes, name_cell
 
 
@@ -186,11 +187,15 @@ class Model:
     @contextmanager
     def _compiled(self, *needed: str) -> Iterator[Handle]:
         """Give a handle, for one thread, on the `needed` functions; errors then name their cell."""
-        functions = {"sample": (self._sample, self._noise_size), "density": (self._density, None)}
-        linked = dict.fromkeys(ADAPTERS, (0, 0))
+        linked, width = dict.fromkeys(ADAPTERS, (0, 0)), self._noise_size
         for name in needed:
-            function, n_results = functions.get(name, (self._transition, 2))
-            linked[name] = function.link(ADAPTERS[name], self._noise_size, n_results)  # type: ignore[union-attr]
+            function: Any = {"sample": self._sample, "density": self._density}.get(
+                name, self._transition
+            )
+            n_results = {"sample": width, "density": None}.get(name, 2)
+            linked[name] = function.link(
+                ADAPTERS[name], width, n_results, self._examples(function.role)
+            )
         handle = Handle(**linked, n_states=self.n_states, at=np.full(3, -1))
         try:
             yield handle
@@ -198,6 +203,18 @@ class Model:
             if handle.at[0] < 0:
                 raise
             raise self._fault(error, *handle.at) from error
+
+    def _examples(self, role: str, n: int = 100) -> Iterator[tuple[Any, ...]]:
+        """Arguments for the function in `role`: the problem's corners, then cells at random."""
+        rng, (horizon, n_states, _) = np.random.default_rng(0), self.shape
+        corners = list(product((0, horizon - 1), (0, n_states - 1))) * 2
+        for i, (t, state) in enumerate(
+            corners + rng.integers((horizon, n_states), size=(n, 2)).tolist()
+        ):
+            actions = np.flatnonzero(self._allowed[t, state]).tolist()
+            action = actions[-(i // 4) if i < 8 else rng.integers(len(actions))]
+            noise = self._draw(t, rng)
+            yield {"sample": (t, rng), "density": (t, noise)}.get(role, (t, state, action, noise))
 
     def _is_compiled(self) -> bool:
         with self._compiled("sample", "step"):
@@ -208,6 +225,7 @@ class Model:
         if not isinstance(error, BadOutcomeError):
             return ValueError(f"at {where}: {type(error).__name__}: {error}")
         next_state, reward = error.args
+        next_state = "a fraction" if next_state == NOT_WHOLE else next_state
         if not math.isfinite(reward):
             return ValueError(f"at {where}: the reward must be finite, got {reward} (NaN or inf)")
         return ValueError(

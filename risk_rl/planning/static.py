@@ -16,30 +16,19 @@ has slope `slope` below the grid, and is flat above it.
 """
 
 from dataclasses import dataclass, field
-from fractions import Fraction
-from math import lcm
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from risk_rl.checks import require_memory, whole_number
+from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.envs.stack import model_of
-from risk_rl.measures import CVaR, Mean, MeanCVaR
+from risk_rl.measures import MeanCVaR
 from risk_rl.model import Model
-from risk_rl.planning.nested import solve
+from risk_rl.planning.grids import Grid, choose_grids
 from risk_rl.planning.policies import locate
-from risk_rl.planning.rollouts import episodes
 from risk_rl.planning.stage import in_parallel, outcomes_by_cell
-
-
-class Grid(NamedTuple):
-    """At stage t, point j stands for the surplus `lowest[t] + j * spacing`."""
-
-    lowest: np.ndarray
-    spacing: float
-    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +91,13 @@ def solve_static_cvar(
     model whose rewards are multiples of one step, if their sums fit on the grid.
     """
     model, objective = model_of(problem), MeanCVaR(alpha, weight)
-    grid = _choose_grid(model, objective.alpha, n_points, seed)
+    grids = choose_grids(model, objective.alpha, n_points, seed)
+    # Every grid errs on the side of caution, so the one that claims most is the best.
+    plans = (_plan(model, objective, grid, (n_scenarios, seed)) for grid in grids)
+    return max(plans, key=lambda plan: plan.value)
+
+
+def _plan(model: Model, objective: MeanCVaR, grid: Grid, sampling: tuple[int, int]) -> StaticPlan:
     shape = (model.horizon, model.n_states, grid.size)
     action_type = np.min_scalar_type(model.n_actions)
     require_memory((model.horizon * action_type.itemsize + 128.0) * shape[1] * shape[2], "the plan")
@@ -111,12 +106,13 @@ def solve_static_cvar(
     slope = objective.weight / (1 - objective.alpha)
     value = np.tile(slope * np.minimum(grid.lowest[-1] + points, 0), (model.n_states, 1))
     for t in reversed(range(model.horizon)):
-        value = _backup(model, t, value, grid, objective, actions[t], (n_scenarios, seed))
+        value = _backup(model, t, value, grid, objective, actions[t], sampling)
 
     targets = -(grid.lowest[0] + points)
     totals = objective.weight * targets + value[model.initial_state]
     best = np.argmax(totals)
-    return StaticPlan(float(totals[best]), float(targets[best]), alpha, weight, grid, actions)
+    worth, target = float(totals[best]), float(targets[best])
+    return StaticPlan(worth, target, objective.alpha, objective.weight, grid, actions)
 
 
 def _backup(
@@ -196,40 +192,3 @@ def _expect(
         for j in range(n):
             expected[j] += weight * row[j]
     return mean_move
-
-
-def _choose_grid(model: Model, alpha: float, n_points: int | None, seed: int) -> Grid:
-    table = model._outcomes
-    if n_points is None:
-        per_stage = np.prod(model.shape[1:]) * table.longest_row if table else np.inf
-        n_points = int(np.clip(2**30 / (model.horizon * per_stage), 2048, 2**16))
-    size = whole_number("n_points", n_points, 16)
-    if table is not None and model.discount == 1:
-        rewards = np.unique(np.concatenate([table.rewards, model.terminal_reward, [0]]))
-        step, stages_left = _common_step(rewards), np.arange(model.horizon + 1, 0, -1)
-        needed = round(stages_left[0] * np.ptp(rewards) / step) + 3 if step else np.inf
-        if needed <= size:  # Then the grid holds every total that can occur.
-            return Grid(-rewards[-1] * stages_left - step, step, int(needed))
-
-    # Otherwise it spans, with a margin, what a bold and a timid policy still have to come.
-    lows, highs = [], []
-    for risk in (Mean(), CVaR(alpha)):
-        policy = solve(model, risk, 5_000, seed).policy
-        n = int(np.clip(2e7 / model.horizon, 1_000, 20_000))
-        earned = np.array([np.zeros(n), *(step[2] for step in episodes(model, policy, n, seed))])
-        low, high = np.quantile(earned[-1] - earned, (min(1e-3, (1 - alpha) / 2), 0.999), axis=1)
-        lows.append(low)
-        highs.append(high)
-    low, high = np.min(lows, axis=0), np.max(highs, axis=0)
-    span = 2 * np.max(high - low) or np.max(abs(high)) or 1.0
-    return Grid(-(low + high) / 2 - span / size * (size // 2), span / size, size)
-
-
-def _common_step(rewards: np.ndarray) -> float:
-    """The largest step of which all rewards are multiples, or 0 if there is no coarse one."""
-    largest, parts = np.max(abs(rewards)) or 1.0, 1
-    for share in rewards / largest:
-        parts = lcm(parts, Fraction(share).limit_denominator(2**16).denominator)
-        if parts > 2**16 or abs(share * parts - round(share * parts)) > 1e-8:
-            return 0.0
-    return float(largest / parts)

@@ -17,8 +17,8 @@ def phi(x, u):
 
 
 def iterations(model, q):
-    """Section 5.3. Yields each update's n and cell, a true draw's target, and a way to get more."""
-    first_rng, second_rng, exploring_rng, _ = np.random.default_rng(0).spawn(4)
+    """Section 5.3. Yields each update's n and cell, a true draw, its target function and an rng."""
+    first_rng, second_rng, exploring_rng = np.random.default_rng(0).spawn(3)
     horizon, n_states, n_actions = model.shape
     for n in range(1, ITERATIONS + 1):
         for t in range(horizon):
@@ -35,15 +35,17 @@ def iterations(model, q):
 
             cell, noise = (t, state, action), model.sample(t, first_rng)
             state = model.transition(*cell, noise)[0]
-            yield n, cell, target(noise), target, second_rng
+            yield n, cell, noise, target, second_rng
+
+
+def densities_at(model, t, noise):
+    return np.array([model.density(t, noise), *norm.pdf(noise, MEANS, DEVIATIONS).prod(axis=1)])
 
 
 def from_mixture(model, t, shares, rng):
     chosen = np.searchsorted(np.cumsum(shares)[:-1], rng.random(), "right")
     noise = rng.normal(MEANS[chosen - 1], DEVIATIONS) if chosen else np.array(model.sample(t, rng))
-    densities = np.array(
-        [model.density(t, noise), *norm.pdf(noise, MEANS, DEVIATIONS).prod(axis=1)]
-    )
+    densities = densities_at(model, t, noise)
     return noise, densities, shares @ densities
 
 
@@ -56,7 +58,8 @@ def the_papers_algorithm(model, rule, box_steps=None):
     """Algorithm 1, or Algorithm 2 given the scale of step 7."""
     q, u, visits = new_tables(model)
     theta = np.ones((*q.shape, 3))
-    for n, cell, x, target, rng in iterations(model, q):
+    for n, cell, true_noise, target, rng in iterations(model, q):
+        x = target(true_noise)
         if box_steps is None:
             y, ratio = target(model.sample(cell[0], rng)), 1
         else:
@@ -85,26 +88,29 @@ def the_default_algorithm(model, sampler):
     q, u, visits = new_tables(model)
     distance, lowest = np.zeros_like(q), np.full_like(q, np.inf)
     theta, size, n_adapted = np.tile([0.2, 1, 1], (*q.shape, 1)), np.zeros_like(q), np.zeros_like(q)
-    for n, cell, x, target, rng in iterations(model, q):
-        y, ratio = None, 1
+    for n, cell, true_noise, target, rng in iterations(model, q):
+        x, ratio = target(true_noise), 1
         if sampler:
             adaptive = 0.9 * theta[cell] / theta[cell].sum()
-            w, densities, mixed = from_mixture(model, cell[0], np.add(adaptive, [0.1, 0, 0]), rng)
+            shares = np.add(adaptive, [0.1, 0, 0])
+            w, densities, mixed = from_mixture(model, cell[0], shares, rng)
             ratio = densities[0] / mixed
         y = (target(w) if ratio else x) if sampler else target(model.sample(cell[0], rng))
         k = visits[cell] = visits[cell] + 1
         if k == 1:
             u[cell] = min(x, y)
             q[cell] = phi(x, u[cell])
-        old, left = u[cell], model.horizon - 1 - cell[0]
+        old, estimate = u[cell], phi(y, u[cell])
+        if sampler:
+            bulk, excess = phi(max(x, old), old), estimate - phi(max(y, old), old)
+            true = densities_at(model, cell[0], true_noise)
+            estimate = bulk + densities[0] / (densities[0] + mixed) * excess
+            estimate += true[0] / (true[0] + shares @ true) * (phi(x, old) - bulk)
+        left = model.horizon - 1 - cell[0]
         lag = left**2 / (4 * left + 200)
         c = 1.5 + lag + 25 * left / (k + 30)
-        eta, baseline = c / (k - 1 + c), phi(max(x, old), old) if sampler else q[cell]
-        excess = phi(y, old) - (phi(max(y, old), old) if sampler else baseline)
         lowest[cell] = min(lowest[cell], x, y)
-        q[cell] = max(
-            q[cell] + eta * (baseline - q[cell]) + min(eta * ratio, 1) * excess, lowest[cell]
-        )
+        q[cell] = max(q[cell] + c / (k - 1 + c) * (estimate - q[cell]), lowest[cell])
         distance[cell] += (abs(x - old) - distance[cell]) * 2 / (k + 1)
         z, gamma = y if sampler else x, (1.5 + lag) * distance[cell] / (k + 1)
         u[cell] = (

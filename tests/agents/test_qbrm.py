@@ -64,6 +64,22 @@ def test_quantiles_of_a_normal():
     assert agent.q[0, 0, 1] == pytest.approx(1 - 0.98, abs=0.02)
 
 
+def test_a_high_quantile_is_learned_as_fast_as_a_low_one():
+    agent = QBRMAgent(gamble(horizon=5), VaR(0.01), seed=0).learn(2_000_000)
+    assert agent.q[0, 0, 1] == pytest.approx(5 * (1 + 2.326), abs=0.3)
+
+
+def test_a_large_offset_in_the_rewards_changes_nothing_else():
+    shape, risk = (4, 3, 2), CVaR(0.9)
+    table = {
+        cell: [(p, s, r + 1e6) for p, s, r in row]
+        for cell, row in random_outcomes(1, shape).items()
+    }
+    model = model_of_table(table, shape)
+    agent = QBRMAgent(model, risk, seed=0).learn(2_000_000)
+    np.testing.assert_allclose(agent.q, solve(model, risk).q, atol=0.5, rtol=0)
+
+
 def test_one_seed_gives_one_result_also_on_a_used_env(small_energy):
     env = RiskDirectedSampling(small_energy)
     first, again, other = (QBRMAgent(env, seed=seed).learn(5000).q for seed in (1, 1, 2))

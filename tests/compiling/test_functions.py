@@ -2,8 +2,11 @@ import os
 import subprocess
 import sys
 import warnings
+from collections import namedtuple
 from fractions import Fraction
+from types import ModuleType
 
+import numba
 import numpy as np
 import pytest
 from truth import gamble
@@ -71,6 +74,36 @@ def test_what_numba_cannot_compile_warns_once_and_means_the_same():
     assert "sample (awkward_sample)" in messages[0]
     assert "transition (awkward)" in messages[1]
     assert "Fraction" in messages[1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_modules_nested_lists_and_jitted_helpers_are_not_stale():
+    config, fees, models = ModuleType("config"), [[0.0]], []
+    bonus = numba.njit(lambda: config.BONUS)
+    for value in (1.0, 2.0):
+        config.PRICE, config.BONUS, fees[0][0] = value, 10 * value, 100 * value
+        bonus()
+        models.append(gamble(lambda t, s, a, noise: (0, config.PRICE + bonus() + fees[0][0])))
+    assert [best_q(model)[0] for model in models] == [111, 222]
+    assert models[0].transition(0, 0, 0, (0.0,)) == (0, 111)
+
+
+def test_where_numba_would_compute_something_else_python_runs():
+    with pytest.warns(UserWarning, match="Python gives"):
+        assert best_q(gamble(lambda t, s, a, noise: (0, 2**-t), horizon=3)) == [1.75, 1.75]
+    with pytest.raises(ValueError, match="action=0: ZeroDivisionError"):
+        best_q(gamble(lambda t, s, a, noise: (0, 10 // a)))
+
+
+def test_parameters():
+    Fees = namedtuple("Fees", "table")
+    functions = {
+        "sample": lambda t, rng, p: (0.0,),
+        "transition": lambda t, s, a, w, p: (0, p.table[a]),
+    }
+    assert best_q(gamble(**functions, parameters=Fees(np.array([1.0, 2.0])))) == [1, 2]
+    with pytest.warns(UserWarning, match="not just numbers and arrays"):
+        assert best_q(gamble(**functions, parameters=Fees([1.0, 2.0]))) == [1, 2]
 
 
 def test_an_uncompilable_phi():

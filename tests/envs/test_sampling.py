@@ -72,6 +72,27 @@ def test_step_7_approaches_the_non_negative_least_squares_projection():
     assert agent.q.item() == pytest.approx(1 + 8 * norm.pdf(0), abs=0.03)
 
 
+def test_a_tail_too_heavy_for_the_basis_does_no_harm():
+    noise = {
+        "sample": lambda t, rng: (rng.pareto(2.5),),
+        "density": lambda t, w: 2.5 * (1 + w[0]) ** -3.5 if w[0] >= 0 else 0.0,
+    }
+    env, truth = (
+        ModelEnv(gamble(lambda t, s, a, w: (0, -w[0]), n_actions=1, **noise)),
+        1 - 100**0.4 * 2.5 / 1.5,
+    )
+    plain, sampled = (
+        np.median(
+            [
+                abs(QBRMAgent(e, CVaR(0.99), seed=seed).learn(100_000).q.item() - truth)
+                for seed in range(41)
+            ]
+        )
+        for e in (env, RiskDirectedSampling(env))
+    )
+    assert sampled < plain
+
+
 def test_evaluation_uses_the_true_distribution(small_energy):
     wrapped = RiskDirectedSampling(small_energy)
     best = solve(small_energy, CVaR(0.9), 500)
@@ -84,6 +105,12 @@ def test_evaluation_uses_the_true_distribution(small_energy):
     [
         (lambda: RiskDirectedSampling(ModelEnv(gamble())), "needs a Model with a density"),
         (lambda: RiskDirectedSampling(gym.make("FrozenLake-v1")), "density"),
+        (
+            lambda: RiskDirectedSampling(
+                ModelEnv(gamble(density=lambda t, w: normal_density(t, (w[0] - 0.3,))))
+            ),
+            "does not describe",
+        ),
         (
             lambda: RiskDirectedSampling(ModelEnv(gamble(density=lambda t, w: 0.3))),
             "integrate to 1",

@@ -101,5 +101,5 @@ def test_a_wrapper_is_never_skipped_silently(energy):
         solve(gym.wrappers.TransformReward(energy, abs), Mean())
     with pytest.raises(ValueError, match="from_toy_text"):
         solve(gym.make("FrozenLake-v1"), Mean())
-    with pytest.raises(ValueError, match="12 .one a stage., got 2"):
+    with pytest.raises(ValueError, match=r"12 \(one a stage\), got 2"):
         solve(energy, [Mean(), Mean()])

@@ -50,6 +50,17 @@ def test_any_scale_and_offset_with_a_terminal_reward(scale, offset):
     assert tail == pytest.approx(1 - 2 * norm.pdf(norm.ppf(0.1)) / 0.1, abs=0.04)
 
 
+@pytest.mark.parametrize("wildness", [100, 1e5])
+def test_a_wild_action_does_not_blur_a_safe_one(wildness):
+    def transition(t, state, action, noise):
+        return 0, 2 + wildness * noise[0] if action else 1 + 0.1 * noise[0]
+
+    model, safe = gamble(transition, horizon=4), 4 - 0.2 * norm.pdf(norm.ppf(0.01)) / 0.01
+    plan = solve_static_cvar(model, 0.99)
+    assert plan.value == pytest.approx(safe, abs=0.02)
+    assert CVaR(0.99)(simulate(model, plan)) == pytest.approx(safe, abs=0.02)
+
+
 def test_a_plan_runs_in_a_gymnasium_loop():
     plan, env = solve_static_cvar(puterman(), 0.7, 0.5), ObserveEarned(ModelEnv(puterman()))
     totals = []
