@@ -19,7 +19,7 @@ from risk_rl.agents.tables import (
     Tables,
 )
 from risk_rl.compiling import inline, jit
-from risk_rl.compiling.native import borrow, row_at, select
+from risk_rl.compiling.native import borrow, prefetch, row_at, select
 from risk_rl.envs.mixture import Draws, Mixture, adapt, is_paper, propose, ratio_at
 from risk_rl.measures.kernels import Terms, phi
 from risk_rl.model.calls import FOLLOW, SKIP, Handle, draw, step
@@ -91,10 +91,12 @@ def run(
         now.after_first[0] = clock[STATE]
         path = now.states, now.actions, now.noise, now.after_first, now.first
         step(model, start, 1, n, path, tables.policy)
+        earned = totals[REWARD]
         for i in rows:
             here = (start + np.intp(i)) * n_states + now.states[i]
             now.cells[i], now.after_second[i] = here * n_actions + now.actions[i], now.states[i]
-            totals[REWARD] += now.first[i]
+            earned += now.first[i]
+            _fetch_ahead(tables, now.cells[i], len(settings.levels))
 
         if mixture is not None:  # Step 3: the second draw.
             propose(model, sampler, start, 1, now.cells[:n], second_rng, now.draws)
@@ -134,6 +136,7 @@ def run(
                 if row_at(sampler.history, now.cells[i], 2)[0] < settled:
                     adapt(sampler, start + np.intp(i), now.cells[i], now.draws, i, now.sizes[i])
 
+        totals[REWARD] = earned
         n_steps -= n
         clock[TIMESTEPS] += n
         clock[ITERATIONS] += start + n == horizon
@@ -208,6 +211,15 @@ def update(
     tables.visits.flat[index], tables.q.flat[index] = k, _project(q, settings.q_bounds)
     _keep_best(tables, here, action, tables.q.flat[index])
     return abs(size)
+
+
+@inline
+def _fetch_ahead(tables: Tables, index: int, n_levels: int) -> None:
+    prefetch(tables.q, index)
+    prefetch(tables.visits, index)
+    prefetch(tables.lowest, index)
+    prefetch(tables.quantiles, index * n_levels)
+    prefetch(tables.distances, index * n_levels)
 
 
 @inline

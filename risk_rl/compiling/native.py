@@ -167,6 +167,21 @@ def select(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> 
     return if_true(types.boolean, if_true, if_true), generate
 
 
+@intrinsic
+def prefetch(typing_context: Any, table: Any, index: Any) -> Any:
+    """Start loading `table.flat[index]` into the CPU's cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        entry = builder.gep(context.make_helper(builder, table, values[0]).data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            function, [builder.bitcast(entry, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]
+        )
+
+    return types.void(table, types.intp), generate
+
+
 def room_for(kind: Any) -> np.ndarray:
     """A buffer that can hold one value of numba type `kind`."""
     context = numba.core.registry.cpu_target.target_context

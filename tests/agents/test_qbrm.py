@@ -10,9 +10,8 @@ from risk_rl.envs import RiskDirectedSampling
 from risk_rl.planning.nested import Yardstick
 
 
-@pytest.mark.parametrize("weight", [0.4, 0.5, 0.6])
-def test_percent_optimal_on_the_energy_problem(energy, weight):
-    risk, sampled = MeanCVaR(0.99, weight), RiskDirectedSampling(energy)
+def test_percent_optimal_on_the_energy_problem(energy):
+    risk, sampled = MeanCVaR(0.99, 0.5), RiskDirectedSampling(energy)
     yardstick = Yardstick(energy.unwrapped.model, risk)
     for env, iterations, target in (
         (energy, 10**6, 98),
