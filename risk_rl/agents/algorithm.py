@@ -3,18 +3,22 @@
 A *target* is a reward plus the discounted value of the state that it leads to.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_rl.agents.stepsizes import ADAPTIVE, stepsizes
 from risk_rl.agents.tables import (
     ITERATIONS,
+    LOWEST,
+    QUANTILES,
     RATIO,
     RATIO_SQUARED,
     REWARD,
     STATE,
     TIMESTEPS,
+    VISITS,
+    Q,
     Settings,
     Tables,
 )
@@ -40,9 +44,8 @@ class Iteration(NamedTuple):
     cells: np.ndarray  # The flat index of (t, state, action).
     after_first: np.ndarray  # The next state under each draw.
     after_second: np.ndarray
-    first: np.ndarray  # The reward under each draw, and then the target.
+    first: np.ndarray  # The reward under each draw.
     second: np.ndarray
-    first_ratios: np.ndarray
     sizes: np.ndarray  # What `update` returned.
     noise: np.ndarray  # The first draw.
     draws: Draws  # The second.
@@ -71,7 +74,11 @@ def run(
     tables, settings, terms, model = borrow((tables, settings, terms, model))
     pairs, sampler, rngs, now = borrow((pairs, mixture, rngs, now))
     first_rng, second_rng, exploring_rng, spare_rng = rngs
-    (horizon, n_states, n_actions), clock, totals = tables.q.shape, tables.clock, tables.totals
+    (horizon, n_states, n_actions), clock, totals = (
+        tables.cells.shape[:3],
+        tables.clock,
+        tables.totals,
+    )
     method, ratios = TRUE_DRAWS, now.draws.ratios
     if mixture is not None:
         method = AS_PRINTED if is_paper(sampler) else SPLIT
@@ -96,7 +103,7 @@ def run(
             here = (start + np.intp(i)) * n_states + now.states[i]
             now.cells[i], now.after_second[i] = here * n_actions + now.actions[i], now.states[i]
             earned += now.first[i]
-            _fetch_ahead(tables, now.cells[i], len(settings.levels))
+            prefetch(_cell_at(tables, settings, now.cells[i])[0], 0)
 
         if mixture is not None:  # Step 3: the second draw.
             propose(model, sampler, start, 1, now.cells[:n], second_rng, now.draws)
@@ -111,22 +118,18 @@ def run(
         path = now.after_second, now.actions, now.draws.noise, now.after_second, now.second
         step(model, start, 1, n, path, tables.policy[:0])
 
-        for i in rows:  # The two targets.
-            future = row_at(tables.value, start + np.intp(i) + 1, n_states)
-            after = now.after_second[i]
+        for i in rows:  # Steps 4 to 6.
+            t, after = start + np.intp(i), now.after_second[i]
+            future = row_at(tables.value, t + 1, n_states)
             x = now.first[i] + settings.discount * future[np.uintp(now.after_first[i])]
             y = now.second[i] + settings.discount * future[np.uintp(max(after, 0))]
-            now.first[i], now.second[i] = x, select(after == SKIP, x, y)
+            weights = 0.0, 1.0
             if mixture is not None:
-                now.first_ratios[i] = 0.0
-                if method == SPLIT and x < _cut(tables, settings, now.cells[i]):  # Seldom.
-                    where = start + np.intp(i), now.cells[i], now.noise[i]
-                    now.first_ratios[i] = ratio_at(model, sampler, *where, spare_rng, now.spare)
-
-        for i in rows:  # Steps 4 to 6.
-            cell = start + np.intp(i), now.states[i], now.actions[i]
-            weights = (1.0, 1.0) if mixture is None else (now.first_ratios[i], ratios[i])
-            targets = now.first[i], now.second[i]
+                weights, (row, u, _) = (0.0, ratios[i]), _cell_at(tables, settings, now.cells[i])
+                if method == SPLIT and x < _cut(row, u):  # Seldom, so the first ratio costs little.
+                    where = t, now.cells[i], now.noise[i]
+                    weights = ratio_at(model, sampler, *where, spare_rng, now.spare), ratios[i]
+            cell, targets = (t, now.states[i], now.actions[i]), (x, select(after == SKIP, x, y))
             now.sizes[i] = update(tables, settings, terms, cell, targets, weights, method)
 
         if mixture is not None:
@@ -158,16 +161,16 @@ def update(
     Returns the size of what the second ratio multiplied, which is what a sampler should aim at.
     """
     (t, state, action), (first, second), (first_ratio, ratio) = cell, targets, ratios
-    here = t * tables.q.shape[1] + state  # Flat indices take far fewer instructions.
-    index, n_levels = here * tables.q.shape[2] + action, len(settings.levels)
-    u, levels = row_at(tables.quantiles, index, n_levels), row_at(terms.levels, t, n_levels)
-    measure = (terms.mean_weight.flat[t], levels)
-    k = tables.visits.flat[index] + 1
-    q = tables.q.flat[index]
+    here = t * tables.cells.shape[1] + state  # Flat indices take far fewer instructions.
+    row, u, distance = _cell_at(tables, settings, here * tables.cells.shape[2] + action)
+    levels = row_at(terms.levels, t, len(u))
+    measure = terms.mean_weight.flat[t], levels
+    k = row[VISITS] = row[VISITS] + 1
     if k == 1:  # Start at the data, since the scale of the rewards is unknown.
-        for i in range(n_levels):
+        for i in range(len(u)):
             u[i] = _project(min(first, second), settings.quantile_bounds)
-        q = tables.q.flat[index] = phi(*measure, first, u)
+        row[Q] = phi(*measure, first, u)
+    q = row[Q]
     is_adaptive, lag = settings.stepsize[0] == ADAPTIVE, row_at(settings.lags, t, 2)
     gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, lag)
 
@@ -178,7 +181,7 @@ def update(
     elif method == SPLIT:
         # H above the cut comes from the true draw. What falls below is shared between the two
         # draws by the balance heuristic, so that neither is ever weighted by more than 1.
-        cut = _cut(tables, settings, index)
+        cut = _cut(row, u)
         size, bulk = h - phi(*measure, max(second, cut), u), phi(*measure, max(first, cut), u)
         estimate = bulk + ratio / (1 + ratio) * size
         if first_ratio > 0:
@@ -188,7 +191,7 @@ def update(
     else:
         estimate = h
 
-    for i in range(n_levels):  # Step 4.
+    for i in range(len(u)):  # Step 4.
         # A weighted draw is safe only for a step that cannot overshoot, and helps only a low tail.
         is_weighted = method == ONE_DRAW or (
             method == SPLIT and is_adaptive and levels[i].tail < 0.5
@@ -196,7 +199,6 @@ def update(
         x, weight = (second, ratio) if is_weighted else (first, 1.0)
         gradient = 1 - select(x < u[i], weight * levels[i].inverse_tail, 0.0)
         if is_adaptive:
-            distance = row_at(tables.distances, index, n_levels)
             distance[i] += (abs(first - u[i]) - distance[i]) * (2 * (1 / (k + 1)))
             moved = u[i] + gamma * distance[i] * levels[i].reach * gradient
             moved = select(x < u[i], max(moved, x), min(moved, x))
@@ -206,27 +208,26 @@ def update(
 
     q += eta * (estimate - q)  # Step 6.
     if is_adaptive:  # Or an early error would be multiplied by 1 / (1 - alpha) at every stage.
-        lowest = tables.lowest.flat[index] = min(tables.lowest.flat[index], min(first, second))
-        q = max(q, lowest)
-    tables.visits.flat[index], tables.q.flat[index] = k, _project(q, settings.q_bounds)
-    _keep_best(tables, here, action, tables.q.flat[index])
+        row[LOWEST] = min(row[LOWEST], min(first, second))
+        q = max(q, row[LOWEST])
+    q = row[Q] = _project(q, settings.q_bounds)
+    _keep_best(tables, here, action, q)
     return abs(size)
 
 
 @inline
-def _fetch_ahead(tables: Tables, index: int, n_levels: int) -> None:
-    prefetch(tables.q, index)
-    prefetch(tables.visits, index)
-    prefetch(tables.lowest, index)
-    prefetch(tables.quantiles, index * n_levels)
-    prefetch(tables.distances, index * n_levels)
+def _cell_at(tables: Tables, settings: Settings, index: int) -> tuple[Any, Any, Any]:
+    """A cell's row, and in it the quantiles and their distances."""
+    n = len(settings.levels)
+    row = row_at(tables.cells, index, QUANTILES + 2 * n)
+    rest = row[QUANTILES:]
+    return row, row_at(rest, 0, n), row_at(rest, 1, n)
 
 
 @inline
-def _cut(tables: Tables, settings: Settings, index: int) -> float:
+def _cut(row: np.ndarray, u: np.ndarray) -> float:
     """Where a cell's tail begins: at its highest quantile, or at Q if it has none."""
-    u = row_at(tables.quantiles, index, len(settings.levels))
-    cut = u[0] if len(u) else tables.q.flat[index]
+    cut = u[0] if len(u) else row[Q]
     for i in range(1, len(u)):
         cut = max(cut, u[i])
     return cut
@@ -239,7 +240,8 @@ def _keep_best(tables: Tables, here: int, action: int, q: float) -> None:
     value = select(is_best, q, tables.value.flat[here])
     rival = max(tables.rival.flat[here], select(is_best, -np.inf, q))
     if rival >= value:
-        tables.policy.flat[here], value, rival = _top_two(row_at(tables.q, here, tables.q.shape[2]))
+        t, state = divmod(here, tables.cells.shape[1])
+        tables.policy.flat[here], value, rival = _top_two(tables.cells[t, state, :, Q])
     tables.value.flat[here], tables.rival.flat[here] = value, rival
 
 

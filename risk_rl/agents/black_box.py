@@ -18,6 +18,7 @@ from risk_rl.agents.tables import (
     RATIO_SQUARED,
     REWARD,
     TIMESTEPS,
+    VISITS,
     Settings,
     Tables,
     forget,
@@ -75,7 +76,7 @@ class BlackBoxPath:
     def _choose(self, episode: Episode, rng: np.random.Generator) -> int:
         """Each action once; then the best, or when exploring the one tried least."""
         cell = len(episode.steps), self._state
-        visits, best = self.tables.visits[cell].tolist(), int(self.tables.policy[cell])
+        visits, best = self.tables.cells[cell][:, VISITS].tolist(), int(self.tables.policy[cell])
         allowed = range(len(visits)) if self._mask is None else self._mask
         least = min(allowed, key=visits.__getitem__)
         explores = rng.random() < episode.exploration or visits[least] == 0 or best not in allowed

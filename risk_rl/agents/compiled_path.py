@@ -24,7 +24,7 @@ class CompiledPath:
 
     def advance(self, n_steps: int, mixture: Mixture | None, rngs: Any) -> None:
         (horizon, *_), width, tables = self.model.shape, self.model._noise_size, self._learner[0]
-        indices, numbers = np.zeros((5, horizon), np.int64), np.zeros((4, horizon))
+        indices, numbers = np.zeros((5, horizon), np.int64), np.zeros((3, horizon))
         draws = (new_draws(n, width, len(mixture.floors) if mixture else 0) for n in (horizon, 1))
         now = Iteration._make([*indices, *numbers, np.zeros((horizon, width)), *draws])
         if not tables.clock[TIMESTEPS]:

@@ -146,7 +146,7 @@ class QBRMAgent:
     @property
     def visits(self) -> np.ndarray:
         """(horizon, states, actions): the number of updates of each cell."""
-        return self._tables.visits.copy()
+        return self._tables.visits.astype(np.int64)
 
     @property
     def num_timesteps(self) -> int:

@@ -102,8 +102,8 @@ def load(
 
 
 def _saved_tables(agent: "QBRMAgent") -> dict[str, np.ndarray]:
-    """All but `rival`, which only saves time."""
-    return {name: table for name, table in agent._tables._asdict().items() if name != "rival"}
+    names = "q visits lowest quantiles distances value policy clock totals"
+    return {name: getattr(agent._tables, name) for name in names.split()}
 
 
 def _describe_env(agent: "QBRMAgent") -> Kept:

@@ -78,12 +78,12 @@ def lags(horizon: int) -> np.ndarray:
 
 
 @inline
-def stepsizes(rule: Any, n: int, k: int, lag: np.ndarray) -> tuple[float, float]:
+def stepsizes(rule: Any, n: int, k: float, lag: np.ndarray) -> tuple[float, float]:
     """(gamma, eta). The adaptive gamma has yet to be multiplied by the cell's mean distance."""
     kind, quantile, q, power = rule
     if kind == ADAPTIVE:
         # eta = c / (k - 1 + c) with c = 1.5 + lag[0] + lag[1] / (k + 30), in one division.
         top = (1.5 + lag[0]) * (k + 30) + lag[1]
-        return (1.5 + lag[0]) * (1 / (k + 1)), top / ((k - 1.0) * (k + 30) + top)
+        return (1.5 + lag[0]) * (1 / (k + 1)), top / ((k - 1) * (k + 30) + top)
     decay = 1 / n if kind == HARMONIC else k**-power
     return quantile * decay, min(q * decay, 1.0)

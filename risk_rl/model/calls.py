@@ -19,6 +19,7 @@ FUNCTION: Any = None
 EXTRA: Any = None
 WIDTH: Any = None
 SKIP, FOLLOW, NOT_WHOLE = -1, -2, -(2**31)
+_NOT_NEGATIVE = 2**63 - 1  # A mask that spares the user's indexing its checks for negative indices.
 _RNG = typeof(np.random.default_rng(0))
 
 
@@ -49,7 +50,7 @@ def _sample(extra: int, t: int, t_step: int, n: int, rng: int, noise: Any, at: A
     at[1] = -1
     for i in range(n):
         at[0] = t + i * t_step
-        _write_noise(FUNCTION(t + i * t_step, generator, *parameters), rows[i])
+        _write_noise(FUNCTION((t + i * t_step) & _NOT_NEGATIVE, generator, *parameters), rows[i])
 
 
 def _write_noise(values: Any, noise: Any) -> None:
@@ -81,7 +82,8 @@ def _density(extra: int, t: int, t_step: int, n: int, noise: Any, densities: Any
     parameters, at[1] = unpack(extra, EXTRA), -1
     for i in range(n):
         at[0] = t + i * t_step
-        densities[i] = FUNCTION(t + i * t_step, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters)
+        values = read_tuple(noise, i * WIDTH, 1, WIDTH)
+        densities[i] = FUNCTION((t + i * t_step) & _NOT_NEGATIVE, values, *parameters)
         if not 0 <= densities[i] < np.inf:
             raise ValueError("density must return a finite number, and 0 where noise cannot occur")
 
@@ -120,7 +122,8 @@ def _step(
         if follows:
             action = actions[i] = select(state == FOLLOW, policy[now * n_states + last], action)
             state = states[i] = select(state == FOLLOW, last, state)
-        if state != SKIP:
+        if state >= 0:  # Not SKIP.
+            now, action = now & _NOT_NEGATIVE, action & _NOT_NEGATIVE
             at[0], at[1], at[2] = now, state, action
             after, reward = FUNCTION(
                 now, state, action, read_tuple(noise, i * WIDTH, 1, WIDTH), *parameters

@@ -15,7 +15,7 @@ from risk_rl.model.calls import step_cell
 from risk_rl.model.outcomes import row_of
 
 # Work is counted in outcomes looked at, each of which takes a nanosecond or two.
-_WORTH_A_THREAD = 100_000
+_WORTH_A_THREAD = 3_000_000  # Waking one takes long enough to lose on less.
 _BETWEEN_SIGNALS = 20_000_000
 
 
