@@ -32,8 +32,8 @@ def make_agent(method, weight, seed):
     if METHODS.get(method):
         env = RiskDirectedSampling(env, method=METHODS[method])
     # The paper gives no constants. A cell is visited about once in 1,000 iterations.
-    bounds = {"quantile_bounds": (-5000, 1000), "q_bounds": (-5000, 1000)}
-    options = {"stepsize": Harmonic(quantile=2e5, q=3000), **bounds} if method == HARMONIC else {}
+    bounds = {"quantile_bounds": (-3500, 1000), "q_bounds": (-3500, 1000)}
+    options = {"stepsize": Harmonic(quantile=1e6, q=8000), **bounds} if method == HARMONIC else {}
     return QBRMAgent(env, MeanCVaR(0.99, weight), seed=seed, **options)
 
 
@@ -96,6 +96,7 @@ def surfaces(tables):
         axes.plot_trisurf(*bids.T, q[0, 0], cmap="viridis", vmin=limits[0], vmax=limits[1])
         axes.set(title=name, xlabel="buy bid", ylabel="sell bid", zlim=limits)
         axes.set_box_aspect(None, zoom=0.8)
+        axes.view_init(25, -20)
         axes.tick_params(labelsize=7)
     return figure
 

@@ -190,14 +190,14 @@ def scaling():
     for name, options in (larger | {"scenarios": {"n_scenarios": 200_000}}).items():
         for job, large, small in zip(("solve", "learn"), jobs(**options), jobs(), strict=True):
             if (name, job) != ("scenarios", "learn"):
-                times, memory = ratio(large, small, 3), peak_memory(large) / peak_memory(small)
+                times, memory = ratio(large, small, 5), peak_memory(large) / peak_memory(small)
                 report(
                     f"10 times the {name}: {job}",
                     f"{times:.1f} times the time, {memory:.1f} the memory",
                 )
     agent = QBRMAgent(RiskDirectedSampling(gym.make(ENERGY)), RISK).learn(N)
     short, long = (peak_memory(lambda n=n: agent.learn(n)) for n in (N, 30 * N))
-    report("30 times the training", f"{long / short:.1f} times the memory")
+    report("30 times the training", f"a peak of {long // 1000} kB beside {short // 1000} kB")
 
 
 def commands():

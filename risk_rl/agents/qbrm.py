@@ -73,9 +73,13 @@ class QBRMAgent:
                 f"discount={discount}, but the Model's is {model.discount}; set it there"
             )
         discount = model.discount if model else 1.0 if discount is None else discount
-        self.risk, self.stepsize, self.tensorboard_log = risk, stepsize, tensorboard_log
-        self.seed = None if seed is None else whole_number("seed", seed, 0)
-        self._terms = stage_terms(risk, self.horizon)
+        self._risk, self._stepsize, self.tensorboard_log = (
+            copy.copy(risk),
+            stepsize,
+            tensorboard_log,
+        )
+        self._seed = None if seed is None else whole_number("seed", seed, 0)
+        self._terms = stage_terms(self._risk, self.horizon)
         self._settings = Settings(
             levels=tuple(range(self._terms.levels.shape[1])),
             stepsize=as_numbers(stepsize),
@@ -92,7 +96,7 @@ class QBRMAgent:
         )
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._watch = _cell(watch, shape) if watch is not None else None
-        *rngs, self._predict_rng = np.random.default_rng(self.seed).spawn(5)
+        *rngs, self._predict_rng = np.random.default_rng(self._seed).spawn(5)
         self._rngs = tuple(rngs)
         self._log_name: str | None = None
         self._seconds = 0.0  # Spent on updates; not on compiling, logging or callbacks.
@@ -127,6 +131,10 @@ class QBRMAgent:
         agent = cls(spaces, risk, horizon=horizon, discount=discount)
         logged.fit(log, agent._tables, agent._terms, agent._settings.discount)
         return agent
+
+    @property
+    def risk(self) -> Risk:
+        return self._risk
 
     @property
     def q(self) -> np.ndarray:
@@ -174,6 +182,8 @@ class QBRMAgent:
             )
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler._mixture = self._mixture
+        # A copy of the agent in another process has its phi at another address.
+        self._terms.levels[:] = stage_terms(self._risk, self.horizon).levels
         self._forget_env_position()
         pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
         bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)

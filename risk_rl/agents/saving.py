@@ -39,11 +39,11 @@ def settings_of(agent: "QBRMAgent") -> dict[str, Any]:
     settings, mixture = agent._settings, agent._mixture
     return {
         "risk": describe(agent.risk),
-        "seed": agent.seed,
+        "seed": agent._seed,
         "horizon": agent.horizon,
         "discount": settings.discount,
         "exploration": settings.exploration,
-        "stepsize": {"rule": list(STEPSIZES)[agent.stepsize.kind], **asdict(agent.stepsize)},
+        "stepsize": {"rule": list(STEPSIZES)[agent._stepsize.kind], **asdict(agent._stepsize)},
         "quantile_bounds": settings.quantile_bounds,
         "q_bounds": settings.q_bounds,
         "watch": agent._watch,
@@ -171,10 +171,8 @@ def _resume_black_box(path: BlackBoxPath, kept: Kept) -> None:
         path.episode = Episode(**kept.facts["episode"])
         horizon, n_states, n_actions = path.tables.q.shape
         steps = np.reshape(path.episode.steps, (-1, 5))[:, :3]
-        if (
-            len(steps) >= horizon
-            or not ((steps >= 0) & (steps < (n_states, n_actions, n_states))).all()
-        ):
+        in_range = (steps >= 0) & (steps < (n_states, n_actions, n_states))
+        if len(steps) >= horizon or not in_range.all():
             raise ValueError("its unfinished episode is out of range")
     if path.evidence:
         path.evidence.is_stationary = kept.facts["is_stationary"]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _FRONTIERS = {
     "static": ("static CVaR plans, by weight", "C0", (14, 8)),
-    "nested": ("nested optima, by weight", "C1", (-20, 0)),
+    "nested": ("nested optima, by weight", "C1", (-20, -7)),
 }
 
 

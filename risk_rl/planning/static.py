@@ -15,7 +15,7 @@ Here r is discounted to time 0 and includes the terminal reward. W is linear bet
 has slope `slope` below the grid, and is flat above it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
@@ -28,6 +28,7 @@ from risk_rl.measures import MeanCVaR
 from risk_rl.model import Model
 from risk_rl.planning.grids import Grid, choose_grids
 from risk_rl.planning.policies import locate
+from risk_rl.planning.rollouts import simulate
 from risk_rl.planning.stage import in_parallel, outcomes_by_cell
 
 
@@ -36,7 +37,8 @@ class StaticPlan:
     """A policy that also looks at the discounted reward earned so far.
 
     Attributes:
-        value: (1 - weight) * mean + weight * static CVaR of total reward, as the plan expects it.
+        value: (1 - weight) * mean + weight * static CVaR of total reward. Where the model is
+            sampled, it is measured on fresh episodes.
         target: The total that the plan tries not to fall below; its VaR.
     """
 
@@ -94,7 +96,12 @@ def solve_static_cvar(
     grids = choose_grids(model, objective.alpha, n_points, seed)
     # Every grid errs on the side of caution, so the one that claims most is the best.
     plans = (_plan(model, objective, grid, (n_scenarios, seed)) for grid in grids)
-    return max(plans, key=lambda plan: plan.value)
+    plan = max(plans, key=lambda plan: plan.value)
+    if model._outcomes:
+        return plan
+    # On its own scenarios a plan looks too good, and they hold few episodes' worth of the tail.
+    n_episodes = max(min(40 * n_scenarios, 20_000_000 // model.horizon), 10_000)
+    return replace(plan, value=objective(simulate(model, plan, n_episodes, seed + 2**32)))
 
 
 def _plan(model: Model, objective: MeanCVaR, grid: Grid, sampling: tuple[int, int]) -> StaticPlan:
