@@ -95,8 +95,8 @@ def surfaces(tables):
     for axes, (name, q) in zip(panels, tables.items(), strict=True):
         axes.plot_trisurf(*bids.T, q[0, 0], cmap="viridis", vmin=limits[0], vmax=limits[1])
         axes.set(title=name, xlabel="buy bid", ylabel="sell bid", zlim=limits)
-        axes.set_box_aspect(None, zoom=0.8)
-        axes.view_init(25, -20)
+        axes.set_box_aspect(None, zoom=0.85)
+        axes.view_init(30, 205)
         axes.tick_params(labelsize=7)
     return figure
 

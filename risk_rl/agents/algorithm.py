@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.stepsizes import ADAPTIVE, stepsizes
+from risk_rl.agents.stepsizes import stepsizes
 from risk_rl.agents.tables import (
     ITERATIONS,
     LOWEST,
@@ -171,7 +171,7 @@ def update(
             u[i] = _project(min(first, second), settings.quantile_bounds)
         row[Q] = phi(*measure, first, u)
     q = row[Q]
-    is_adaptive, lag = settings.stepsize[0] == ADAPTIVE, row_at(settings.lags, t, 2)
+    is_adaptive, lag = settings.stepsize is None, row_at(settings.lags, t, 2)
     gamma, eta = stepsizes(settings.stepsize, tables.clock[ITERATIONS] + 1, k, lag)
 
     # Step 5, with the quantiles as they were: an unbiased estimate of E[H].
@@ -246,7 +246,9 @@ def _keep_best(tables: Tables, here: int, action: int, q: float) -> None:
 
 
 @inline
-def _project(x: float, bounds: tuple[float, float]) -> float:
+def _project(x: float, bounds: tuple[float, float] | None) -> float:
+    if bounds is None:
+        return x
     return min(max(x, bounds[0]), bounds[1])
 
 

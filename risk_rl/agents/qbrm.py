@@ -28,8 +28,7 @@ from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.policies import cell_of, locate
 
-Bounds = tuple[float, float]
-_UNBOUNDED = (-np.inf, np.inf)
+Bounds = tuple[float, float] | None
 
 
 class QBRMAgent:
@@ -57,8 +56,8 @@ class QBRMAgent:
         discount: float | None = None,
         exploration: float = 0.45,
         stepsize: Stepsize = Adaptive(),  # noqa: B008 (immutable)
-        quantile_bounds: Bounds = _UNBOUNDED,
-        q_bounds: Bounds = _UNBOUNDED,
+        quantile_bounds: Bounds = None,
+        q_bounds: Bounds = None,
         tensorboard_log: PathLike | None = None,
         watch: tuple[int, int, int] | None = None,
     ) -> None:
@@ -73,11 +72,9 @@ class QBRMAgent:
                 f"discount={discount}, but the Model's is {model.discount}; set it there"
             )
         discount = model.discount if model else 1.0 if discount is None else discount
-        self._risk, self._stepsize, self.tensorboard_log = (
-            copy.copy(risk),
-            stepsize,
-            tensorboard_log,
-        )
+        self._risk = copy.copy(risk)
+        self._stepsize = stepsize
+        self.tensorboard_log = tensorboard_log
         self._seed = None if seed is None else whole_number("seed", seed, 0)
         self._terms = stage_terms(self._risk, self.horizon)
         self._settings = Settings(
@@ -289,6 +286,8 @@ def _horizon(env: Any, model: Model | None, horizon: int | None) -> int:
 
 
 def _interval(name: str, bounds: Any) -> Bounds:
+    if bounds is None:
+        return None
     if np.shape(bounds) != (2,) or not float(bounds[0]) < float(bounds[1]):
         raise ValueError(f"{name} must be (low, high) with low < high, got {bounds!r}")
     return float(bounds[0]), float(bounds[1])

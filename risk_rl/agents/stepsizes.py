@@ -58,13 +58,14 @@ Stepsize = Adaptive | Harmonic | Polynomial
 STEPSIZES: dict[str, Any] = {"adaptive": Adaptive, "harmonic": Harmonic, "polynomial": Polynomial}
 
 
-def as_numbers(rule: Stepsize) -> tuple[int, float, float, float]:
+def as_numbers(rule: Stepsize) -> tuple[int, float, float, float] | None:
+    """None for the adaptive rule, so that its kernel is compiled without the others."""
     if not isinstance(rule, Adaptive | Harmonic):
         raise TypeError(
             f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {rule!r}"
         )
     quantile, q, power = (float(getattr(rule, name, 1)) for name in ("quantile", "q", "power"))
-    return rule.kind, quantile, q, power
+    return None if rule.kind == ADAPTIVE else (rule.kind, quantile, q, power)
 
 
 def lags(horizon: int) -> np.ndarray:
@@ -80,10 +81,10 @@ def lags(horizon: int) -> np.ndarray:
 @inline
 def stepsizes(rule: Any, n: int, k: float, lag: np.ndarray) -> tuple[float, float]:
     """(gamma, eta). The adaptive gamma has yet to be multiplied by the cell's mean distance."""
-    kind, quantile, q, power = rule
-    if kind == ADAPTIVE:
+    if rule is None:
         # eta = c / (k - 1 + c) with c = 1.5 + lag[0] + lag[1] / (k + 30), in one division.
         top = (1.5 + lag[0]) * (k + 30) + lag[1]
         return (1.5 + lag[0]) * (1 / (k + 1)), top / ((k - 1) * (k + 30) + top)
+    kind, quantile, q, power = rule
     decay = 1 / n if kind == HARMONIC else k**-power
     return quantile * decay, min(q * decay, 1.0)

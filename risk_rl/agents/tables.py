@@ -48,12 +48,12 @@ class Tables(NamedTuple):
 
 class Settings(NamedTuple):
     levels: tuple[int, ...]  # 0, 1, ...: the compiler knows a tuple's length, and unrolls loops.
-    stepsize: tuple[int, float, float, float]
+    stepsize: tuple[int, float, float, float] | None  # See `stepsizes.as_numbers`.
     lags: np.ndarray  # See `stepsizes.lags`.
     discount: float
     exploration: float
-    quantile_bounds: tuple[float, float]
-    q_bounds: tuple[float, float]
+    quantile_bounds: tuple[float, float] | None
+    q_bounds: tuple[float, float] | None
 
 
 def new_tables(shape: tuple[int, int, int], n_levels: int) -> Tables:
