@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     settings = settings_from(args)
     baselines = check_baselines([*BASELINES, *filter(None, args.baselines.lower().split(","))])
     env = settings.make_model_env()
-    agents = {path: QBRMAgent.load(path, env) for path in args.agent or ()}
+    agents = {path: QBRMAgent.load(path, settings.make_env()) for path in args.agent or ()}
     agents = agents or {"QBRM agent": settings.make_agent(env)}
     folder = claim_folder(output_folder(args, "compare"), FILES, args.overwrite)
     comparison = compare(

@@ -22,43 +22,51 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    with _stopping_cleanly() as running:
+        from risk_rl.experiments.summary import summary_text
+
+        running.append(training := _prepare(args))
+        verb = "Resuming" if training.agent.num_timesteps else "Training"
+        print(f"{verb} in {training.folder}", flush=True)
+        summary = training.finish(progress_bar=sys.stderr.isatty())
+    print(f"\n{summary_text(summary)}\n\nCurves: tensorboard --logdir {_quoted(training)}")
+
+
+def _prepare(args: Namespace) -> "Run":
     from risk_rl.experiments.runs import Run, saved_settings
-    from risk_rl.experiments.summary import summary_text
 
     if args.resume and (args.overwrite or not args.out):
         raise ValueError("--resume needs --out DIR, the run to go on with, and no --overwrite")
     saved = saved_settings(args.out) if args.resume else None
     settings = settings_from(args, saved)
-    if saved and ":" in saved.env and not (args.files or "env" in args):
+    if saved and ":" in settings.env and settings_from(args).env != settings.env:
         raise ValueError(f"this run imports code; to allow it, add --env {shlex.quote(saved.env)}")
-    settings.make_agent()  # A bad setting is reported before any folder is made.
-    training = Run(settings, output_folder(args, "train"), args.resume, args.overwrite)
-    done = training.agent.num_timesteps // training.agent.horizon
-    print(f"{'Resuming' if done else 'Training'} in {training.folder}", flush=True)
-    with _stopping_cleanly(training):
-        summary = training.finish(progress_bar=sys.stderr.isatty())
-    print(f"\n{summary_text(summary)}\n\nCurves: tensorboard --logdir {_quoted(training)}")
+    agent = settings.make_agent()  # First, so that a bad setting leaves no folder behind.
+    return Run(settings, agent, output_folder(args, "train"), args.resume, args.overwrite)
 
 
 @contextmanager
-def _stopping_cleanly(training: "Run") -> Iterator[None]:
-    """Save and leave at once. An exception could be swallowed in the middle of compiling."""
+def _stopping_cleanly() -> Iterator[list["Run"]]:
+    """On a signal, save the listed run and leave. An exception could get lost in the compiler."""
+    running: list[Run] = []
 
     def stop(number: int, frame: Any) -> None:
-        try:
-            training.checkpoint()
-            message = (
-                f"Stopped and saved at {training.agent.num_timesteps:,} timesteps. Go on with: "
-                f"risk-rl train --resume --out {_quoted(training)}"
-            )
-        except OSError as error:
-            message = f"risk-rl: error: stopped, and could not save: {error}"
+        message = "Stopped before training began."
+        for training in running:
+            try:
+                training.checkpoint()
+                message = (
+                    f"Stopped and saved at {training.agent.num_timesteps:,} timesteps. Go on with: "
+                    f"risk-rl train --resume --out {_quoted(training)}"
+                )
+            except OSError as error:
+                message = f"risk-rl: error: stopped, and could not save: {error}"
         os.write(2, f"\n{message}\n".encode())
         os._exit(128 + number)
 
     earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield
+        yield running
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)

@@ -19,11 +19,15 @@ _CHECKPOINT_SECONDS = 1.0
 
 
 class Run:
-    """Goes on with an unfinished run of the same settings, and with a finished one if told to."""
+    """Goes on with an unfinished run of the same settings, and with a finished one if told to.
 
-    def __init__(self, settings: Settings, folder: PathLike, resume: bool, overwrite: bool) -> None:
+    `agent` is a new one made from `settings`; a checkpoint takes its place.
+    """
+
+    def __init__(
+        self, settings: Settings, agent: QBRMAgent, folder: PathLike, resume: bool, overwrite: bool
+    ) -> None:
         self.settings, self.folder = settings, Path(folder)
-        self.agent = settings.make_agent(tensorboard_log=self.folder)
         present = {name for name in FILES if (self.folder / name).exists()}
         unfinished = {"agent.npz", "settings.json"} <= present and "summary.json" not in present
         if resume or (unfinished and not overwrite):
@@ -34,11 +38,10 @@ class Run:
                     f"{folder} holds a run with another {', '.join(changed)}; go on with it by "
                     "--resume alone, choose another folder, or replace it with --overwrite"
                 )
-            self.agent = QBRMAgent.load(
-                self.folder / "agent.npz", self.agent.env, tensorboard_log=folder
-            )
+            agent = QBRMAgent.load(self.folder / "agent.npz", agent.env)
         else:
             claim_folder(folder, FILES, overwrite)
+        self.agent, agent.tensorboard_log = agent, self.folder
         self._next_checkpoint = 0.0
 
     def checkpoint(self) -> None:

@@ -85,6 +85,10 @@ class Settings:
                 _choose("table", name, ("env", "agent"))
             env = {"env" if k == "id" else f"env.{k}": v for k, v in tables.get("env", {}).items()}
             return self.with_values(tables.get("agent", {}) | env)
+        except UnicodeError as error:
+            raise ValueError(
+                f"the settings file {path} is not UTF-8 ({error}); save it as that"
+            ) from None
         except ValueError as error:
             raise ValueError(f"in the settings file {path}: {error}") from None
 
@@ -123,7 +127,7 @@ class Settings:
             raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")
         return env
 
-    def make_agent(self, env: Any = None, tensorboard_log: PathLike | None = None) -> QBRMAgent:
+    def make_agent(self, env: Any = None) -> QBRMAgent:
         env = env or self.make_env()
         has_density = isinstance(env.unwrapped, ModelEnv) and env.unwrapped.model.density
         if (
@@ -142,9 +146,7 @@ class Settings:
             raise ValueError(f"in stepsize: {error}") from None
         names = ("seed", "horizon", "exploration", "quantile_bounds", "q_bounds", "watch")
         options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        return QBRMAgent(
-            env, self.risk, stepsize=stepsize, tensorboard_log=tensorboard_log, **options
-        )
+        return QBRMAgent(env, self.risk, stepsize=stepsize, **options)
 
     def _construct(self, arguments: dict[str, Any]) -> Any:
         module, colon, attribute = self.env.partition(":")

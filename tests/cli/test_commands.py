@@ -81,6 +81,20 @@ def test_a_model_in_the_users_own_module(monkeypatch):
         assert summary(name)["policies"]["optimum"]["nested_value"] == pytest.approx(67 / 16)
 
 
+def test_resuming_imports_a_module_only_if_it_is_named_again(capsys):
+    assert main(["train", "--env", "truth:puterman", "--iterations", "9", "--out", "run"]) == 0
+    assert main(["train", "--resume", "--out", "run"]) == 2
+    assert "add --env truth:puterman" in capsys.readouterr().err
+    assert main(["train", "--resume", "--out", "run", "--env", "truth:puterman"]) == 0
+
+
+def test_comparing_a_saved_black_box_agent(capsys):
+    lake = ["--env", "FrozenLake-v1", "--horizon", "8", "--iterations", "99"]
+    assert main(["train", *lake, "--out", "run"]) == 0
+    assert main(["compare", *lake, "--episodes", "500", "--agent", "run/agent.npz"]) == 0
+    assert "\nrun/agent.npz " in capsys.readouterr().out
+
+
 def test_a_black_box_with_no_table(capsys):
     assert main(["train", "--env", "Blackjack-v1", "--horizon", "5", "--iterations", "99"]) == 0
     assert "no exact answer" in capsys.readouterr().out
