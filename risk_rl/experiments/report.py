@@ -63,9 +63,7 @@ def findings(comparison: "Comparison") -> list[str]:
     safest = comparison.best()
     lines = [f"The best tail is that of {trade(safest)}"]
     if safest is neutral:
-        lines = [
-            f'No policy has a better tail than "{neutral.name}": risk aversion buys nothing here.'
-        ]
+        lines = [f'No policy in the table has a better tail than "{neutral.name}".']
     if comparison.min_mean is not None:
         try:
             floor, chosen = comparison.min_mean, trade(comparison.best(comparison.min_mean))
