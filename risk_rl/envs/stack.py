@@ -31,11 +31,17 @@ def alterations(env: Any) -> list[str]:
     """The names of the layers over a `ModelEnv` that may make it differ from its model."""
     base = type(env.unwrapped)
     names = [] if (base.step, base.reset) == (ModelEnv.step, ModelEnv.reset) else [base.__name__]
+    return names + altering_wrappers(env, env.unwrapped.model.horizon)
+
+
+def altering_wrappers(env: Any, horizon: int) -> list[str]:
+    """The names of the wrappers that may change what happens in the first `horizon` steps."""
+    names = []
     for wrapper in wrappers_of(env):
         kind = type(wrapper)
         limit = wrapper._max_episode_steps if kind is gym.wrappers.TimeLimit else 0  # type: ignore[attr-defined]
         is_recorder = f"{kind.__module__}.{kind.__name__}" in _RECORDERS
-        if not (kind in _HARMLESS or is_recorder or limit >= env.unwrapped.model.horizon):
+        if not (kind in _HARMLESS or is_recorder or limit >= horizon):
             names.append(kind.__name__)
     return names
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from risk_rl.agents import QBRMAgent
 from risk_rl.agents.pacing import signals_held
+from risk_rl.envs.stack import altering_wrappers
 from risk_rl.experiments.plots import plot_policies
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
@@ -80,7 +81,7 @@ def exact_env(settings: Settings, agent: QBRMAgent) -> Any:
     """The env on which the agent can be scored exactly, or None for a true black box."""
     if agent._model:
         return agent.env
-    if hasattr(agent.env.unwrapped, "P") and ":" not in settings.env:  # Else it may be wrapped.
+    if hasattr(agent.env.unwrapped, "P") and not altering_wrappers(agent.env, agent.horizon):
         env = settings.make_model_env()
         return env if env.model.shape == agent.q.shape else None
     return None

@@ -16,7 +16,7 @@ from risk_rl.agents import QBRMAgent
 from risk_rl.agents.stepsizes import STEPSIZES
 from risk_rl.checks import whole_number
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
-from risk_rl.envs.stack import model_of, sampler_of
+from risk_rl.envs.stack import altering_wrappers, model_of, sampler_of
 from risk_rl.files import PathLike
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.measures.description import MEASURES
@@ -122,6 +122,11 @@ class Settings:
             horizon = self.horizon or getattr(env.spec, "max_episode_steps", None)
             if horizon is None:
                 raise ValueError(f"{self.env} has no time limit, so give it a horizon (--horizon)")
+            if altered := altering_wrappers(env, horizon):
+                raise ValueError(
+                    f"{', '.join(altered)} may change {self.env}, and its table P knows nothing of "
+                    "that; remove the wrapper, or describe the problem as a Model"
+                )
             return ModelEnv(Model.from_toy_text(env, horizon=horizon))
         if self.horizon not in (None, horizon := model_of(env).horizon):
             raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")

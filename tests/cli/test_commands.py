@@ -95,6 +95,20 @@ def test_comparing_a_saved_black_box_agent(capsys):
     assert "\nrun/agent.npz " in capsys.readouterr().out
 
 
+def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys):
+    monkeypatch.setattr("sys.path", [*sys.path])
+    Path("lakes.py").write_text(
+        "import gymnasium as gym\n"
+        "plain = gym.make('FrozenLake-v1', max_episode_steps=8)\n"
+        "costly = gym.wrappers.TransformReward(plain, lambda reward: reward - 1)\n"
+    )
+    assert main(["solve", "--env", "lakes:costly"]) == 2
+    assert "TransformReward may change" in capsys.readouterr().err
+    for name in ("plain", "costly"):
+        assert main(["train", "--env", f"lakes:{name}", "--iterations", "9", "--out", name]) == 0
+        assert ("policies" in summary(name)) == (name == "plain")
+
+
 def test_a_black_box_with_no_table(capsys):
     assert main(["train", "--env", "Blackjack-v1", "--horizon", "5", "--iterations", "99"]) == 0
     assert "no exact answer" in capsys.readouterr().out
