@@ -4,7 +4,10 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 66rem;
@@ -44,6 +47,13 @@ def bullets(items: Iterable[str]) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     body = "".join(f"<tr>{_each('td', row)}</tr>" for row in rows)
     return f'<div class="scroll"><table><tr>{_each("th", header)}</tr>{body}</table></div>'
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure that pyplot knows nothing of. matplotlib is imported only now."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
 
 
 def picture(figure: Any, description: str) -> str:

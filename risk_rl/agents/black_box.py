@@ -108,13 +108,8 @@ class BlackBoxPath:
             self._draws.append(self.sampler._latest)
         if not terminated:  # A truncated episode would have gone on, so its next state counts.
             self._observe(t + 1, observation, info)
-        return (
-            state,
-            action,
-            ENDED if terminated else self._state,
-            reward,
-            ratio,
-        ), terminated or truncated
+        next_state = ENDED if terminated else self._state
+        return (state, action, next_state, reward, ratio), terminated or truncated
 
     def _retrace(self, episode: Episode) -> None:
         """Replay the episode so far: the env may be new, or may have been used meanwhile."""

@@ -70,9 +70,8 @@ class Monitor:
         clock, totals = agent._tables.clock - clock, agent._tables.totals - totals
         scalars = {"time/fps": clock[TIMESTEPS] / (time.perf_counter() - start)}
         n_episodes = clock[TIMESTEPS] / agent.horizon if self._model else clock[ITERATIONS]
-        if n_episodes and (
-            self._model or not agent._mixture
-        ):  # Else its rewards are not the true ones.
+        has_true_rewards = self._model or not agent._mixture
+        if n_episodes and has_true_rewards:
             scalars["rollout/ep_rew_mean"] = totals[REWARD] / n_episodes
         if agent._mixture and totals[RATIO_SQUARED]:
             effective = totals[RATIO] ** 2 / totals[RATIO_SQUARED]

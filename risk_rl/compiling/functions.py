@@ -185,8 +185,11 @@ def _shim_for(key: int, n_results: int | None) -> Any:
 
 def _interpret(key: int, n_results: int | None, arguments: tuple[Any, ...]) -> Any:
     result = _interpreted[key].python(*arguments)
-    if n_results is None:
-        return float(result)
+    return float(result) if n_results is None else as_floats(result)
+
+
+def as_floats(result: Any) -> tuple[float, ...]:
+    """What a function returned, be it a tuple, a list, an array or one number."""
     return tuple(map(float, result if isinstance(result, tuple) else np.ravel(result)))
 
 

@@ -35,9 +35,8 @@ class Entry:
     samples: float = math.nan
     seconds: float = math.nan
     weight: float = math.nan  # On the frontier, the share given to the tail.
-    curve: list[tuple[float, float, float]] = field(
-        default_factory=list
-    )  # (samples, mean, nested value)
+    # Points of (samples, mean, nested value).
+    curve: list[tuple[float, float, float]] = field(default_factory=list)
 
 
 def check_baselines(names: Iterable[str]) -> list[str]:

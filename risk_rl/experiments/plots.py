@@ -8,7 +8,7 @@ import numpy as np
 from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import Result
 from risk_rl.experiments.text import number
-from risk_rl.pages import literal
+from risk_rl.pages import literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ _FRONTIERS = {
 
 def plot_frontier(comparison: "Comparison") -> "Figure":
     """Mean against static CVaR. Policies far behind the frontiers are listed, not drawn."""
-    figure, results = _figure(8.5, 5), list(comparison.results.values())
+    figure, results = new_figure(8.5, 5), list(comparison.results.values())
     axes: Any = figure.subplots()
     core = [r for r in results if r.kind in _FRONTIERS or r.name not in comparison.dominated]
     points = np.array([_point(result) for result in core])
@@ -53,7 +53,7 @@ def plot_frontier(comparison: "Comparison") -> "Figure":
 
 def plot_distributions(comparison: "Comparison") -> "Figure":
     """Histograms of total reward, and beside them the lower tail on a logarithmic scale."""
-    figure, results = _figure(10, 4.2), highlights(comparison)
+    figure, results = new_figure(10, 4.2), highlights(comparison)
     body, tail = figure.subplots(1, 2)
     low, high = np.quantile([result.totals for result in results], (0.001, 0.999))
     for result in results:
@@ -98,7 +98,7 @@ def plot_policies(env: Any, policies: Mapping[str, Any]) -> "Figure":
     views = {"action": tables}
     if hasattr(base, "bids") and np.ndim(base.bids) == 2:
         views = {"buy bid": base.bids[tables, 0], "sell bid": base.bids[tables, 1]}
-    figure = _figure(1.2 + 3 * len(tables), 0.6 + 2.3 * len(views))
+    figure = new_figure(1.2 + 3 * len(tables), 0.6 + 2.3 * len(views))
     grid = figure.subplots(len(views), len(tables), sharex=True, sharey=True, squeeze=False)
     for row, (label, maps) in zip(grid, views.items(), strict=True):
         for axes, values in zip(row, maps, strict=True):
@@ -118,7 +118,7 @@ def plot_policies(env: Any, policies: Mapping[str, Any]) -> "Figure":
 
 def plot_learning_curves(comparison: "Comparison") -> "Figure":
     """The mean and the nested value of each policy that was trained here, against samples."""
-    figure = _figure(10, 4)
+    figure = new_figure(10, 4)
     learners = [result for result in comparison.results.values() if result.curve]
     for i, (axes, score) in enumerate(
         zip(figure.subplots(1, 2), ("mean", "nested_value"), strict=True)
@@ -165,9 +165,3 @@ def _draw_frontier(axes: Any, comparison: "Comparison", kind: str, spacing: np.n
 
 def _point(result: Result) -> tuple[float, float]:
     return result.static_cvar.value, result.mean.value
-
-
-def _figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")

@@ -50,10 +50,8 @@ class Settings:
             raise ValueError(f"env must be a registered id or module:attribute, got {self.env!r}")
         _choose("measure", self.measure, MEASURES)
         _choose("sampler", self.sampler, _SAMPLERS)
-        tail = MeanCVaR(self.alpha, self.weight)
-        checked: dict[str, Any] = asdict(
-            tail
-        )  # One spelling, so that weights 1 and 1.0 are one run.
+        # One spelling, so that weights 1 and 1.0 are one run.
+        checked: dict[str, Any] = asdict(MeanCVaR(self.alpha, self.weight))
         for name, least in (("iterations", 1), ("horizon", 1), ("scenarios", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least)

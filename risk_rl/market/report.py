@@ -113,9 +113,7 @@ def _page(results: Results) -> str:
 
 
 def _profit_plot(results: Results) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure = pages.new_figure(10, 4)
     total, tail = figure.subplots(1, 2, width_ratios=(3, 2))
     yardsticks = next(iter(results.values())).yardsticks
     lines = [(result.trades["profit"], f"C{i}-") for i, result in enumerate(results.values())]
@@ -137,9 +135,7 @@ def _profit_plot(results: Results) -> "Figure":
 
 
 def _trading_plot(name: str, result: BacktestResult) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    figure = pages.new_figure(10, 4.5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     trades = result.trades[result.trades.index > result.trades.index[-1] - pd.Timedelta(days=4)]
     local = trades.index.tz_localize(None)

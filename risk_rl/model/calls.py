@@ -1,4 +1,4 @@
-"""How a kernel calls a model: `draw`, `density` and three ways to `step`, all on a `Handle`.
+"""How a kernel calls a model: `draw`, `density`, `step` and `step_cell`, all on a `Handle`.
 
 Most take a batch, because an adapter's loop is compiled with the user's function inside it. Row i
 of a batch belongs to stage t + i * t_step.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, require_memory, whole_number
-from risk_rl.compiling.functions import UserFunction
+from risk_rl.compiling.functions import UserFunction, as_floats
 from risk_rl.model import outcomes as finite
 from risk_rl.model.calls import ADAPTERS, NOT_WHOLE, BadOutcomeError, Handle, draw
 from risk_rl.model.outcomes import Outcomes, name_cell
@@ -161,7 +161,7 @@ class Model:
     def _draw(self, t: int, rng: np.random.Generator) -> tuple[float, ...]:
         noise = self.sample(t, rng)
         try:
-            return tuple(map(float, noise if isinstance(noise, tuple) else np.ravel(noise)))
+            return as_floats(noise)
         except (TypeError, ValueError):
             raise ValueError(f"sample must return a tuple of numbers, got {noise!r}") from None
 
