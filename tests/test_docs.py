@@ -29,7 +29,7 @@ def test_code_runs(page, tmp_path, monkeypatch, capsys):
 def test_links_resolve_and_commands_parse(page, monkeypatch):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
-    for command in cli._COMMANDS:
+    for command in cli.COMMANDS:
         monkeypatch.setattr(command, "run", lambda args: 0)
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("risk-rl "):

@@ -11,7 +11,7 @@ import gymnasium as gym
 import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
 
-_COMMANDS: tuple[Any, ...] = (train, solve, compare, sweep, backtest, bid)
+COMMANDS: tuple[Any, ...] = (train, solve, compare, sweep, backtest, bid)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=risk_rl.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in _COMMANDS:
+    for module in COMMANDS:
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(run=module.run)

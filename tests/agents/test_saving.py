@@ -57,7 +57,7 @@ def test_using_a_black_box_in_a_callback_changes_nothing():
 
 @pytest.mark.parametrize("name", ["sampler", "black box"])
 def test_files_of_format_version_1_open_whole(name):
-    path = DATA / f"agent-v1-{name.replace(' ', '-')}.npz"
+    path = DATA / "v1" / f"{name.replace(' ', '-')}.npz"
     agent, saved = QBRMAgent.load(path, SETUPS[name][0]()), np.load(path)
     assert agent.num_timesteps == 1001
     np.testing.assert_array_equal(agent.policy, saved["policy"])
