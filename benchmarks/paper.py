@@ -74,7 +74,7 @@ def paths_and_densities(iterations):
             weights = agent.env.weights(*CELL)
             density *= weights[0]
             for weight, (mean, sd, _) in zip(
-                weights[1:], agent._mixture.normals[CELL[0]], strict=True
+                weights[1:], agent.env.mixture.stages["normals"][CELL[0]], strict=True
             ):
                 density += (
                     weight * norm.pdf(price, mean[0], sd[0]) * norm.pdf(shock, mean[1], sd[1])

@@ -24,8 +24,8 @@ from scipy.optimize import linprog
 
 from risk_rl import CVaR, Mean, MeanCVaR, Model, evaluate, solve, solve_static_cvar
 from risk_rl.agents import QBRMAgent
-from risk_rl.agents.baselines import train_deep
 from risk_rl.envs import ModelEnv, RiskDirectedSampling, energy
+from risk_rl.experiments.baselines import train_deep
 
 ENERGY, RISK, N = "risk_rl/EnergyBidding-v0", MeanCVaR(0.99, 0.5), 1_200_000
 COMMAND = [sys.executable, "-c", "import sys; from risk_rl.cli import main; sys.exit(main())"]
@@ -77,7 +77,7 @@ def updates():
         ratios = [ratio(lambda a=agent: a.learn(N, interval=N), y) for y in yardsticks]
         report(f"update, {name}", "{:.2f} draw times; {:.2f}".format(*ratios))
 
-    margins, bids = env.unwrapped.model._sample._parameters[3:5]
+    margins, bids = env.unwrapped.model.dynamics.functions["sample"].parameters[3:5]
 
     def transition(t, stored, action, noise):
         bought, sold = int(noise[0] < bids[action, 0]), int(noise[0] > bids[action, 1])
@@ -178,7 +178,9 @@ def scaling():
         base = energy.EnergyBiddingEnv(horizon=horizon, capacity=capacity, bid_step=20).model
         functions = {"sample": energy.sample, "transition": energy.transition}
         sizes = {"horizon": horizon, "n_states": capacity + 1, "n_actions": n_actions}
-        env = ModelEnv(Model(**sizes, **functions, parameters=base._sample._parameters))
+        env = ModelEnv(
+            Model(**sizes, **functions, parameters=base.dynamics.functions["sample"].parameters)
+        )
         n_steps = 500 * horizon * (capacity + 1) * n_actions
         return lambda: solve(env, RISK, n_scenarios), lambda: QBRMAgent(env, RISK).learn(n_steps)
 

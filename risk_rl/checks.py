@@ -4,23 +4,22 @@ import os
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 
 class TooLargeError(ValueError, MemoryError):
     """A table would not fit in this machine's memory."""
 
 
-def whole_number(name: str, value: Any, low: int = 1, high: float = float("inf")) -> int:
+def whole_number(name: str, value: object, low: int = 1, high: float = float("inf")) -> int:
     """Return `value` as an int in [low, high]. A float such as 1e6 counts as whole."""
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
-        bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
-        raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}")
-    return int(value)
+    number = int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(number, Integral) and not isinstance(number, bool) and low <= int(number) <= high:
+        return int(number)
+    bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
+    raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}")
 
 
-def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+def number_in(name: str, value: object, interval: str = "(-inf, inf)") -> float:
     """Return `value` as a float inside an interval written like "(0, 1]"."""
     low, high = map(float, interval[1:-1].split(","))
     if isinstance(value, Real) and not isinstance(value, bool):

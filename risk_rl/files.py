@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
+Record = dict[str, Any]  # A JSON object, or a row of a CSV file.
 
 
 @contextmanager
@@ -42,10 +43,10 @@ def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def write_csv(path: PathLike, rows: list[dict[str, Any]], format_version: int = 1) -> None:
+def write_csv(path: PathLike, rows: list[Record], format_version: int = 1) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     names = [*dict.fromkeys(name for row in rows for name in row)]
-    lines: list[list[Any]] = [
+    lines: list[list[object]] = [
         [*names, "format_version"],
         *([*map(plain(row).get, names), format_version] for row in rows),
     ]
@@ -60,11 +61,11 @@ def write_csv(path: PathLike, rows: list[dict[str, Any]], format_version: int = 
     write_text(path, text.getvalue())
 
 
-def write_json(path: PathLike, content: dict[str, Any], format_version: int = 1) -> None:
+def write_json(path: PathLike, content: Record, format_version: int = 1) -> None:
     write_text(path, json.dumps(plain({"format_version": format_version, **content}), indent=2))
 
 
-def read_json(path: PathLike, newest_version: int, key: str) -> dict[str, Any]:
+def read_json(path: PathLike, newest_version: int, key: str) -> Record:
     """Read what `write_json` wrote, which must hold `key`."""
     try:
         content = json.loads(Path(path).read_bytes())
@@ -76,7 +77,7 @@ def read_json(path: PathLike, newest_version: int, key: str) -> dict[str, Any]:
     return content
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Turn `value` into strict JSON data: NaN becomes None, inf "inf", an object its repr."""
     if hasattr(value, "tolist"):
         value = value.tolist()

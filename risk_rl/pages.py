@@ -4,7 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,12 +56,12 @@ def new_figure(width: float, height: float) -> "Figure":
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def picture(figure: Any, description: str) -> str:
+def picture(figure: "Figure", description: str) -> str:
     data = base64.b64encode(png(figure)).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
 
 
-def png(figure: Any, dpi: int = 120) -> bytes:
+def png(figure: "Figure", dpi: int = 120) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()

@@ -44,7 +44,7 @@ def flags():
     found = {}
     for module in cli.COMMANDS:
         module.add_arguments(parser := argparse.ArgumentParser())
-        for action in parser._actions:
+        for action in parser._actions:  # noqa: SLF001 (argparse has no public list)
             for flag in action.option_strings or [action.dest]:
                 found[f"{module.__name__.rpartition('.')[2]} {flag}"] = {
                     "takes": action.nargs,

@@ -1,6 +1,6 @@
-"""The risk-averse learner, and the risk-neutral baselines to hold it against."""
+"""The risk-averse learner."""
 
-from risk_rl.agents.qbrm import QBRMAgent
-from risk_rl.agents.stepsizes import Adaptive, Harmonic, Polynomial
+from risk_rl.agents.qbrm.agent import QBRMAgent
+from risk_rl.agents.qbrm.stepsizes import Adaptive, Harmonic, Polynomial
 
 __all__ = ["Adaptive", "Harmonic", "Polynomial", "QBRMAgent"]

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from risk_rl.envs import ModelEnv
+from risk_rl.envs.model_env import Env, ModelEnv
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Spaces:
     n_actions: int
 
     @classmethod
-    def of(cls, env: Any) -> Self:
+    def of(cls, env: Env) -> Self:
         space, actions = env.observation_space, env.action_space
         if not isinstance(actions, gym.spaces.Discrete):
             raise ValueError(
@@ -43,6 +44,12 @@ class Spaces:
         flat = (tuple(np.ravel(numbers).tolist()) for numbers in (starts, sizes))
         return cls(np.shape(sizes), *flat, has_time, int(actions.start), int(actions.n))  # type: ignore[call-arg, arg-type]
 
+    @classmethod
+    def read(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of `asdict`, by way of JSON."""
+        fields = {key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()}
+        return cls(**fields)
+
     def __str__(self) -> str:
         return (
             f"observations of sizes {self.sizes} from {self.starts}, and {self.n_actions} actions"
@@ -52,7 +59,7 @@ class Spaces:
     def n_states(self) -> int:
         return math.prod(self.sizes[self.has_time :])
 
-    def state_of(self, observation: Any) -> int:
+    def state_of(self, observation: np.ndarray) -> int:
         """The state's number, counting the last entry fastest."""
         entries = np.ravel(observation).tolist() if self.shape else (observation,)
         state = 0
@@ -62,7 +69,7 @@ class Spaces:
             state = state * size + int(entry) - start
         return state % self.sizes[1] if self.has_time else state
 
-    def states_of(self, observations: Any) -> np.ndarray:
+    def states_of(self, observations: ArrayLike) -> np.ndarray:
         """`state_of` for one observation or a batch; a Tuple's batch may be a tuple of arrays."""
         given = np.asarray(observations)
         given = given.T if isinstance(observations, tuple) and len(self.shape) == 1 else given
@@ -71,5 +78,5 @@ class Spaces:
             raise ValueError(f"an observation must have shape {self.shape}, got {given.shape}")
         entries = given.reshape(-1, len(self.sizes)) - self.starts
         if not ((entries >= 0) & (entries < self.sizes) & (entries % 1 == 0)).all():
-            raise ValueError(f"the observation {observations} is outside the env's space")
+            raise ValueError(f"the observation {given} is outside the env's space")
         return np.ravel_multi_index(tuple(entries.T.astype(int)), self.sizes).reshape(batch)

@@ -4,14 +4,13 @@ import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
-from typing import Any
 
 import gymnasium as gym
 
 import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
 
-COMMANDS: tuple[Any, ...] = (train, solve, compare, sweep, backtest, bid)
+COMMANDS = (train, solve, compare, sweep, backtest, bid)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

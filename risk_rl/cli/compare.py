@@ -19,6 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from risk_rl.agents import QBRMAgent
+    from risk_rl.envs.stack import model_of
     from risk_rl.experiments import compare
     from risk_rl.experiments.comparison import FILES
     from risk_rl.experiments.lineup import BASELINES, check_baselines
@@ -35,7 +36,7 @@ def run(args: Namespace) -> None:
         agents,
         settings.risk,
         baselines=baselines,
-        timesteps=settings.timesteps(env.unwrapped.model.horizon, compiled=True),
+        timesteps=settings.timesteps(model_of(env).horizon, compiled=True),
         baseline_timesteps=args.baseline_timesteps,
         min_mean=args.min_mean,
         n_episodes=args.episodes,

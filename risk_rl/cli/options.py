@@ -4,7 +4,7 @@ import tomllib
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from risk_rl.experiments.settings import Settings
@@ -61,14 +61,14 @@ def output_folder(args: Namespace, command: str) -> Path:
     return Path(args.out) if args.out else numbered_folder("runs", command)
 
 
-def assignment(text: str) -> tuple[str, Any]:
+def assignment(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not (name and equals):
         raise ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
     return name, value_of(value)
 
 
-def value_of(text: str) -> Any:
+def value_of(text: str) -> object:
     """A TOML value, or else the text itself."""
     try:
         return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[

@@ -11,13 +11,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    import json
-
-    import numpy as np
-
+    from risk_rl.archives import write_archive
     from risk_rl.experiments.plots import plot_policies
     from risk_rl.experiments.summary import summarize, summary_text
-    from risk_rl.files import atomic_write, claim_folder, write_bytes, write_json
+    from risk_rl.files import claim_folder, write_bytes, write_json
     from risk_rl.pages import png
 
     settings = settings_from(args)
@@ -28,8 +25,7 @@ def run(args: Namespace) -> None:
     print(summary_text(summary))
     if folder:
         best = policies["optimum"]
-        metadata = json.dumps({"format": "risk_rl.Solution", "format_version": 1})
-        with atomic_write(folder / "solution.npz") as file:
-            np.savez(file, metadata=metadata, q=best.q, value=best.value, policy=best.policy)
+        arrays = {name: getattr(best, name) for name in ("q", "value", "policy")}
+        write_archive(folder / "solution.npz", "Solution", {}, arrays)
         write_bytes(folder / "policy.png", png(plot_policies(env, policies)))
         write_json(folder / "summary.json", summary)

@@ -2,7 +2,6 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
 from risk_rl.cli.options import add_settings, settings_from, value_of
 
@@ -43,6 +42,6 @@ def run(args: Namespace) -> int:
     return 1 if failed else 0
 
 
-def _values(text: str) -> list[Any]:
+def _values(text: str) -> list[object]:
     listed = value_of(f"[{text}]")
     return listed if isinstance(listed, list) else [value_of(item) for item in text.split(",")]

@@ -7,7 +7,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from
 
@@ -50,7 +50,7 @@ def _stopping_cleanly() -> Iterator[list["Run"]]:
     """On a signal, save the listed run and leave. An exception could get lost in the compiler."""
     running: list[Run] = []
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, frame: object) -> None:
         message = "Stopped before training began."
         for training in running:
             try:

@@ -1,9 +1,10 @@
 """How Python becomes machine code here.
 
-A kernel is compiled once, for every model and measure, and kept on disk (`cache`). A model's own
-functions are compiled apart (`functions`), and a kernel calls them by address (`native`).
+A kernel is compiled once, for every model and measure (`kernels`), and kept on disk (`cache`). A
+model's functions are compiled apart (`functions`), and a kernel calls them by address (`native`).
 """
 
-from risk_rl.compiling.cache import inline, jit
+from risk_rl.compiling.kernels import inline, jit, spliced, variant
+from risk_rl.compiling.native import borrow
 
-__all__ = ["inline", "jit"]
+__all__ = ["borrow", "inline", "jit", "spliced", "variant"]

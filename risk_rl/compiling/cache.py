@@ -1,48 +1,88 @@
-"""numba's `njit` with a disk cache that cannot go stale and needs no writable install."""
+"""numba's disk cache, made so that it cannot go stale and never stops a run."""
 
 import hashlib
 import os
-import sys
+import pickle
+import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.dispatcher import Dispatcher
+
+_PACKAGE = Path(__file__).parents[1]
 
 
-def jit(function: Any, **options: Any) -> Any:
-    """Compile a kernel on first use. It releases the GIL, and dividing by zero gives inf."""
-    kernel = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    return keep_on_disk(kernel, function.__module__)
-
-
-def inline(function: Any) -> Any:
-    """Like `jit`, for a small helper that is compiled into each kernel that calls it."""
-    return jit(function, forceinline=True)
-
-
-def keep_on_disk(kernel: Any, *modules: str) -> Any:
-    """Cache `kernel` in a folder named after the source of `modules` and of all that they use.
+def keep_on_disk(kernel: Dispatcher, *modules: str) -> Dispatcher:
+    """Cache `kernel` in a folder named after the source of `modules` and of all that they import.
 
     numba alone would miss a change to a callee in another file.
     """
     configured = numba.config.CACHE_DIR
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    stamp = hashlib.sha256("".join(map(_source_stamp, modules)).encode()).hexdigest()[:16]
-    numba.config.CACHE_DIR = os.path.join(configured or home, "risk_rl", stamp)
-    try:
-        with suppress(RuntimeError):  # Nowhere to write: each process compiles for itself.
-            kernel.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = configured
+    # With nowhere to write, or no source to read, each process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        try:
+            numba.config.CACHE_DIR = os.path.join(
+                configured or home, "risk_rl", _source_stamp(modules)
+            )
+            kernel._cache = _ForgivingCache(kernel.py_func)  # noqa: SLF001 (numba has no hook)
+        finally:
+            numba.config.CACHE_DIR = configured
     return kernel
 
 
+class _ForgivingCache(FunctionCache):
+    def __init__(self, function: object) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
+
+    def load_overload(self, *arguments: object) -> object:
+        with suppress(Exception):  # Whatever the damage, it is a miss.
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Damaged machine code would crash, and so would another entry's, after a race for its file."""
+
+    def save(self, key: object, data: object) -> None:
+        content = self._dump((key, data))
+        super().save(key, (_digest(content), content))
+
+    def load(self, key: object) -> object:
+        digest, content = super().load(key) or (b"", b"")
+        saved_key, data = pickle.loads(content) if digest == _digest(content) else (None, None)
+        return data if saved_key == key else None
+
+    def _load_index(self) -> object:
+        with suppress(Exception):  # The next save then writes a sound one.
+            return super()._load_index()
+        return {}
+
+
+def _source_stamp(modules: tuple[str, ...]) -> str:
+    sources, waiting = {}, list(modules)
+    while waiting:
+        if (module := waiting.pop()) not in sources:
+            sources[module], imported = _read(module)
+            waiting += imported
+    return _digest(b"".join(sources.values())).hex()[:16]
+
+
 @cache
-def _source_stamp(name: str) -> str:
-    module = sys.modules[name]
-    used = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
-    ours = sorted(other for other in used if other.startswith("risk_rl.") and other != name)
-    source = Path(module.__file__ or "").read_bytes()
-    return hashlib.sha256(source + "".join(map(_source_stamp, ours)).encode()).hexdigest()
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """A digest of the module's source, and the modules of ours that it imports."""
+    path = _PACKAGE.joinpath(*module.split(".")[1:])
+    source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+    return _digest(source), re.findall(r"\bfrom (risk_rl\.[\w.]+) import", source.decode())
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()

@@ -8,17 +8,22 @@ import warnings
 from collections.abc import Callable, Iterable
 from functools import cache
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
+import cloudpickle
 import numba
 import numpy as np
 from numba import types
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
+from numpy.typing import ArrayLike
 
 from risk_rl.compiling.cache import keep_on_disk
 from risk_rl.compiling.native import address_of, pack, room_for
 from risk_rl.compiling.snapshot import jit_with_helpers, snapshot
 
+Examples = Iterable[tuple]
 _compiling = threading.RLock()
 # numba would pickle a function that a shim captured, so a shim looks its function up by id.
 _interpreted: WeakValueDictionary[int, "UserFunction"] = WeakValueDictionary()
@@ -31,31 +36,35 @@ class Adapter(NamedTuple):
     the numba type of its parameters; and WIDTH, the length of the tuple that it takes or gives.
     """
 
-    template: Any
-    signature: Any
+    template: Callable[..., object]
+    signature: Signature
 
 
 class UserFunction:
     """`function(*arguments)`, or `function(*arguments, parameters)` where those are given."""
 
-    def __init__(self, role: str, function: Any, parameters: Any = None) -> None:
+    def __init__(self, role: str, function: Callable, parameters: object = None) -> None:
         if not callable(function):
             raise TypeError(f"{role} must be a function, got {function!r}")
-        self.role = role
+        self.role, self._original = role, function
         self._function = function if _is_built_in(function) else snapshot(function)
-        self._parameters = parameters
+        self.parameters = parameters
         self._extra = () if parameters is None else (parameters,)
         self.python = _bind(self._function, parameters)
-        self._adapted: dict[Adapter, Any] = {}
+        self._adapted: dict[Adapter, Dispatcher] = {}
         self._packed: np.ndarray | None = None
-        self._jitted: Any = None
+        self._jitted: Dispatcher | None = None
         self.uncompiled = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UserFunction, (self.role, self._function, self._parameters)
+    def __reduce__(self) -> tuple:
+        """By value, with what it captured; failing that by name, as pickle takes any function."""
+        try:
+            return _unpickle, (cloudpickle.dumps((self.role, self._function, self.parameters)),)
+        except Exception:  # It captured something like a lock or an open file.
+            return UserFunction, (self.role, self._original, self.parameters)
 
     def link(
-        self, adapter: Adapter, width: int, n_results: int | None, examples: Iterable[Any] = ()
+        self, adapter: Adapter, width: int, n_results: int | None, examples: Examples = ()
     ) -> tuple[int, int]:
         """The addresses of this function under `adapter`, and of its parameters.
 
@@ -68,7 +77,9 @@ class UserFunction:
         parameters = 0 if self._packed is None else self._packed.ctypes.data
         return address_of(self._adapted[adapter]), parameters
 
-    def _adapt(self, adapter: Adapter, width: int, n_results: int | None, examples: Any) -> Any:
+    def _adapt(
+        self, adapter: Adapter, width: int, n_results: int | None, examples: Examples
+    ) -> Dispatcher:
         if not self.uncompiled:
             try:
                 return self._compile(adapter, width, examples)
@@ -85,7 +96,7 @@ class UserFunction:
         shim = _shim_for(id(self), n_results)
         return _fill(adapter, FUNCTION=shim, EXTRA=types.Tuple(()), WIDTH=width)
 
-    def _compile(self, adapter: Adapter, width: int, examples: Any) -> Any:
+    def _compile(self, adapter: Adapter, width: int, examples: Examples) -> Dispatcher:
         if not isinstance(self._function, FunctionType):
             raise TypeError(f"it is a {type(self._function).__name__}, not a plain function")
         extra = numba.typeof(self._extra)
@@ -110,7 +121,11 @@ class UserFunction:
         return adapted
 
 
-def _outcome(function: Any, *arguments: Any) -> list[float]:
+def _unpickle(content: bytes) -> UserFunction:
+    return UserFunction(*cloudpickle.loads(content))
+
+
+def _outcome(function: Callable, *arguments: object) -> list[float]:
     """What `function` returns, or nothing if it fails or the result is not finite."""
     fresh = (copy.deepcopy(x) if isinstance(x, np.random.Generator) else x for x in arguments)
     try:
@@ -120,7 +135,7 @@ def _outcome(function: Any, *arguments: Any) -> list[float]:
     return numbers.tolist() if np.isfinite(numbers).all() else []
 
 
-def _require_plain(kind: Any) -> None:
+def _require_plain(kind: types.Type) -> None:
     """numba's copy of anything else, such as a list, would be freed as soon as it was packed."""
     if isinstance(kind, types.BaseTuple):
         for member in kind:
@@ -129,37 +144,39 @@ def _require_plain(kind: Any) -> None:
         raise TypeError(f"its parameters hold a {kind}, not just numbers and arrays")
 
 
-def _bind(function: Any, parameters: Any) -> Callable[..., Any]:
+def _bind(function: Callable, parameters: object) -> Callable:
     # A closure, unlike functools.partial, can be compiled into another model's functions.
     return function if parameters is None else lambda *arguments: function(*arguments, parameters)
 
 
-def _is_built_in(function: Any) -> bool:
+def _is_built_in(function: Callable) -> bool:
     """Our own top-level functions capture nothing that varies, so their code can stay on disk."""
     is_ours = isinstance(function, FunctionType) and str(function.__module__).startswith("risk_rl.")
     return is_ours and function.__closure__ is None
 
 
 @cache
-def _adapt_built_in(adapter: Adapter, function: Any, extra: Any, width: int) -> Any:
+def _adapt_built_in(
+    adapter: Adapter, function: FunctionType, extra: types.Type, width: int
+) -> Dispatcher:
     key = (function.__module__, function.__name__, str(extra), width)
     jitted = jit_with_helpers(function, error_model="numpy")
     return _fill(adapter, key, FUNCTION=jitted, EXTRA=extra, WIDTH=width)
 
 
-def _pack(address: int, value: Any) -> None:
+def _pack(address: int, value: object) -> None:
     pack(address, value)
 
 
 @cache
-def _packer(kind: Any) -> Any:
+def _packer(kind: types.Type) -> Dispatcher:
     # A user's class may be gone in the next process, and then so is the cache that names it.
     modules = [str(getattr(member, "instance_class", type).__module__) for member in kind]
     key = (modules[0], str(kind)) if modules[0].startswith("risk_rl.") else None
     return _fill(Adapter(_pack, types.void(types.intp, kind)), key)
 
 
-def _fill(adapter: Adapter, cache_key: tuple[Any, ...] | None = None, **values: Any) -> Any:
+def _fill(adapter: Adapter, cache_key: tuple | None = None, **values: object) -> Dispatcher:
     """Compile a template with its placeholders set. A `cache_key` starts with a module's name."""
     template = adapter.template
     filled = FunctionType(template.__code__, {**template.__globals__, **values})
@@ -171,11 +188,11 @@ def _fill(adapter: Adapter, cache_key: tuple[Any, ...] | None = None, **values: 
     return compiled
 
 
-def _shim_for(key: int, n_results: int | None) -> Any:
+def _shim_for(key: int, n_results: int | None) -> Dispatcher:
     """Compiled code that calls back into Python, so that no kernel needs an uncompiled twin."""
     kind = types.float64 if n_results is None else types.UniTuple(types.float64, n_results)
 
-    def shim(*arguments: Any) -> Any:
+    def shim(*arguments: object) -> object:
         with numba.objmode(result=kind):
             result = _interpret(key, n_results, arguments)
         return result
@@ -183,12 +200,12 @@ def _shim_for(key: int, n_results: int | None) -> Any:
     return numba.njit(shim)
 
 
-def _interpret(key: int, n_results: int | None, arguments: tuple[Any, ...]) -> Any:
+def _interpret(key: int, n_results: int | None, arguments: tuple) -> object:
     result = _interpreted[key].python(*arguments)
     return float(result) if n_results is None else as_floats(result)
 
 
-def as_floats(result: Any) -> tuple[float, ...]:
+def as_floats(result: ArrayLike) -> tuple[float, ...]:
     """What a function returned, be it a tuple, a list, an array or one number."""
     return tuple(map(float, result if isinstance(result, tuple) else np.ravel(result)))
 

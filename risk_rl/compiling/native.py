@@ -1,32 +1,38 @@
-"""The few operations that numba lacks, written for LLVM. No other module goes this low."""
+"""The few operations that numba lacks, written for LLVM. No other module goes this low.
 
-import math
-from typing import Any
+An intrinsic is given the types of its arguments, and returns a signature and a code generator.
+"""
+
+import operator
+from collections.abc import Callable
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
+from numba.core.base import BaseContext as Context
+from numba.core.dispatcher import Dispatcher
+from numba.core.types import Type
+from numba.core.typing import Signature
+from numba.extending import intrinsic, lower_builtin
+from numba.np import arrayobj
 
-# What `array.ctypes` converts to: bare pointers, with no reference to count.
-FLOATS, INTS = types.CPointer(types.float64), types.CPointer(types.intp)
+Pointer = types.CPointer
+FLOATS = Pointer(types.float64)  # What `array.ctypes` converts to: it has no reference to count.
+Intrinsic = tuple[Signature, Callable[..., Value]]
 
 
-def caller(signature: Any) -> Any:
+def caller(signature: Signature) -> Callable:
     """Make `call(address, arguments)`, which runs a compiled function and passes on its errors.
 
     The caller's type does not depend on the callee, so one cached kernel serves every model.
     """
 
-    def generate(context: Any, builder: Any, call_type: Any, values: Any) -> Any:
+    def generate(context: Context, builder: IRBuilder, call: Signature, values: list) -> Value:
         convention, result, wanted = context.call_conv, signature.return_type, signature.args
-        given = zip(cgutils.unpack_tuple(builder, values[1]), call_type.args[1], strict=True)
-        arguments = [
-            context.cast(builder, *pair, to) for pair, to in zip(given, wanted, strict=True)
-        ]
+        given = zip(cgutils.unpack_tuple(builder, values[1]), call.args[1], wanted, strict=True)
+        arguments = [context.cast(builder, *conversion) for conversion in given]
         pointer_type = convention.get_function_type(result, wanted).as_pointer()
         function = builder.inttoptr(values[0], pointer_type)
         status, returned = convention.call_function(builder, function, result, wanted, arguments)
@@ -35,56 +41,54 @@ def caller(signature: Any) -> Any:
         return returned
 
     @intrinsic
-    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def call(_: object, address: Type, arguments: Type) -> Intrinsic:
         return signature.return_type(types.intp, arguments), generate
 
     return call
 
 
-def address_of(dispatcher: Any) -> int:
+def address_of(dispatcher: Dispatcher) -> int:
     """The address of a dispatcher's only compiled version, for `caller`."""
     (compiled,) = dispatcher.overloads.values()
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
-def _unowned(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _unowned(context: Context, builder: IRBuilder, kind: Type, value: Value) -> Value:
     if isinstance(kind, types.BaseTuple):
         members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
         return context.make_tuple(builder, kind, [_unowned(context, builder, *m) for m in members])
     if isinstance(kind, types.Array | types.NumPyRandomGeneratorType):
         fields = context.make_helper(builder, kind, value)
         fields.meminfo = cgutils.get_null_value(fields.meminfo.type)
-        return fields._getvalue()
+        return fields._getvalue()  # noqa: SLF001 (numba's documented way)
     return value
 
 
 @intrinsic
-def borrow(typing_context: Any, value: Any) -> Any:
+def borrow(_: object, value: Type) -> Intrinsic:
     """The same arrays and generators, without reference counting. Python must keep them alive.
 
     Counting takes two atomic operations per array and call, which is more than a whole update.
     """
-    return value(value), lambda context, builder, _, given: _unowned(
-        context, builder, value, *given
-    )
+    return value(value), lambda context, builder, _, got: _unowned(context, builder, value, *got)
 
 
 @intrinsic
-def pack(typing_context: Any, address: Any, value: Any) -> Any:
+def pack(_: object, address: Type, value: Type) -> Intrinsic:
     """Leave `value` at `address`. Arrays are not copied, so Python must keep them alive."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+    def generate(context: Context, builder: IRBuilder, _: Signature, values: list) -> None:
         builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()), align=8)
 
     return types.void(types.intp, value), generate
 
 
 @intrinsic
-def unpack(typing_context: Any, address: Any, kind: Any) -> Any:
+def unpack(_: object, address: Type, kind: Type) -> Intrinsic:
     """Read back, borrowed, the value of numba type `kind` that `pack` left at `address`."""
     kind = kind.instance_type
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(context: Context, builder: IRBuilder, _: Signature, values: list) -> Value:
         pointer = builder.inttoptr(values[0], context.get_value_type(kind).as_pointer())
         return _unowned(context, builder, kind, builder.load(pointer, align=8))
 
@@ -92,97 +96,56 @@ def unpack(typing_context: Any, address: Any, kind: Any) -> Any:
 
 
 @intrinsic
-def on_stack(typing_context: Any, value: Any) -> Any:
+def on_stack(_: object, value: Type) -> Intrinsic:
     """The address of a copy of `value`, for `unpack`. It lasts until the caller returns."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(context: Context, builder: IRBuilder, _: Signature, values: list) -> Value:
         return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
 
     return types.intp(value), generate
 
 
 @intrinsic(prefer_literal=True)
-def read_tuple(typing_context: Any, pointer: Any, start: Any, stride: Any, length: Any) -> Any:
+def read_tuple(_: object, pointer: Type, start: Type, stride: Type, length: Type) -> Intrinsic:
     """`length` floats from `pointer[start]` on, `stride` apart. numba's own way stalls the CPU."""
     kind = types.UniTuple(types.float64, length.literal_value)
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data, first, step, _ = values
+    def generate(context: Context, builder: IRBuilder, _: Signature, values: list) -> Value:
+        data, first, step = values[:3]
         places = (builder.add(first, builder.mul(step, step.type(i))) for i in range(len(kind)))
-        return context.make_tuple(
-            builder, kind, [builder.load(builder.gep(data, [i])) for i in places]
-        )
+        loaded = [builder.load(builder.gep(data, [i])) for i in places]
+        return context.make_tuple(builder, kind, loaded)
 
     return kind(FLOATS, types.intp, types.intp, length), generate
 
 
 @intrinsic
-def row_at(typing_context: Any, table: Any, index: Any, length: Any) -> Any:
-    """`table.reshape(-1, length)[index]`, borrowed and unchecked. A constant length stays one."""
-    kind = table.copy(ndim=1)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        whole = context.make_helper(builder, table, values[0])
-        row = context.make_helper(builder, kind)
-        size = context.get_constant(types.intp, context.get_abi_sizeof(whole.data.type.pointee))
-        data = builder.gep(whole.data, [builder.mul(values[1], values[2])])
-        populate_array(row, data, [values[2]], [size], size, meminfo=None)
-        return row._getvalue()
-
-    return kind(table, types.intp, types.intp), generate
-
-
-@intrinsic
-def bells(typing_context: Any, squares: Any, like: Any) -> Any:
-    """Replace x by exp(-x / 2) in `squares[1:len(like)]`, all at once in one vector register.
-
-    It takes a Taylor series of exp(-x / 2048) to the power 1024: good to 12 digits for x < 100.
-    """
-    vector = ir.VectorType(ir.DoubleType(), len(like) - 1)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        data = context.make_helper(builder, squares, values[0]).data
-        pointer = builder.bitcast(builder.gep(data, [cgutils.intp_t(1)]), vector.as_pointer())
-        x, most = builder.load(pointer, align=8), vector([1200.0] * vector.count)
-        x, y = builder.select(builder.fcmp_ordered("<", x, most), x, most), vector(None)
-        for power in reversed(range(7)):
-            term = vector([(-1 / 2048) ** power / math.factorial(power)] * vector.count)
-            y = builder.fadd(builder.fmul(y, x, flags=["contract"]), term, flags=["contract"])
-        for _ in range(10):
-            y = builder.fmul(y, y)
-        builder.store(y, pointer, align=8)
-
-    return types.void(squares, like), generate
-
-
-@intrinsic
-def select(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+def select(_: object, condition: Type, if_true: Type, if_false: Type) -> Intrinsic:
     """A choice without a branch, for conditions that the CPU cannot predict."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(context: Context, builder: IRBuilder, _: Signature, values: list) -> Value:
         choice = builder.select(*values)
         choice.set_metadata("unpredictable", builder.module.add_metadata([]))
         return choice
 
-    return if_true(types.boolean, if_true, if_true), generate
+    return if_false(types.boolean, if_false, if_false), generate
 
 
-@intrinsic
-def prefetch(typing_context: Any, table: Any, index: Any) -> Any:
-    """Start loading `table.flat[index]` into the CPU's cache, without waiting for it."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        entry = builder.gep(context.make_helper(builder, table, values[0]).data, [values[1]])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(
-            function, [builder.bitcast(entry, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]
-        )
-
-    return types.void(table, types.intp), generate
-
-
-def room_for(kind: Any) -> np.ndarray:
+def room_for(kind: Type) -> np.ndarray:
     """A buffer that can hold one value of numba type `kind`."""
     context = numba.core.registry.cpu_target.target_context
     return np.zeros(context.get_abi_sizeof(context.get_value_type(kind)) // 8 + 1, np.int64)
+
+
+@lower_builtin(operator.getitem, types.NumpyFlatType, types.Integer)
+@lower_builtin(operator.setitem, types.NumpyFlatType, types.Integer, types.Any)
+def _checked_flat(context: Context, builder: IRBuilder, call: Signature, values: list) -> Value:
+    """`array.flat[i]`, which numba neither checks nor counts from the end when asked to check."""
+    flat, index, *value = values
+    if context.enable_boundscheck:
+        size = context.get_function(len, types.intp(call.args[0]))(builder, [flat])
+        index = context.cast(builder, index, call.args[1], types.intp)
+        index = builder.select(cgutils.is_neg_int(builder, index), builder.add(index, size), index)
+        cgutils.do_boundscheck(context, builder, index, size)
+    unchecked = arrayobj.iternext_numpy_getitem_any if value else arrayobj.iternext_numpy_getitem
+    return unchecked(context, builder, call, [flat, index, *value])

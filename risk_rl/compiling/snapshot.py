@@ -2,24 +2,25 @@
 
 import copy
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import is_dataclass
 from numbers import Real
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.extending import is_jitted
 
+Value = TypeVar("Value")
 _DATA = (np.ndarray, list, tuple, dict, set, SimpleNamespace)
 
 
-def snapshot(function: Any) -> Any:
+def snapshot(function: Callable) -> Callable:
     """Copy `function` with today's values of the data that it captures, in its helpers too."""
 
-    def keep(value: Any) -> Any:
+    def keep(value: Value) -> Value:
         if isinstance(value, _DATA) or is_dataclass(value):
             with suppress(Exception):  # It holds something like an open file.
                 return copy.deepcopy(value)
@@ -31,11 +32,11 @@ def snapshot(function: Any) -> Any:
     return _Copier(function, keep, lambda same: same, skips=_is_installed).function(function)
 
 
-def jit_with_helpers(function: FunctionType, error_model: str) -> Any:
+def jit_with_helpers(function: FunctionType, error_model: str) -> Callable:
     """Hand `function`, and the plain functions that it calls, to numba. Indices are checked."""
     njit = numba.njit(forceinline=True, boundscheck=True, error_model=error_model)
 
-    def translate(value: Any) -> Any:
+    def translate(value: object) -> object:
         return _as_constant(value) if isinstance(value, list) else value
 
     def is_known_to_numba(helper: FunctionType) -> bool:
@@ -50,11 +51,13 @@ class _Copier:
     It follows helpers, unless it `skips` them, and modules that are not installed.
     """
 
-    def __init__(self, root: FunctionType, convert: Any, finish: Any, skips: Any) -> None:
+    def __init__(
+        self, root: FunctionType, convert: Callable, finish: Callable, skips: Callable
+    ) -> None:
         self._root, self._convert, self._finish, self._skips = root, convert, finish, skips
-        self._copies: dict[Any, Any] = {}
+        self._copies: dict[object, Any] = {}
 
-    def function(self, original: FunctionType) -> Any:
+    def function(self, original: FunctionType) -> Callable:
         names = frozenset(_names(original.__code__))
         scope = {key: value for key, value in original.__globals__.items() if key.startswith("__")}
         cells = tuple(CellType() for _ in original.__closure__ or ())
@@ -69,7 +72,7 @@ class _Copier:
                 cell.cell_contents = self._value(old.cell_contents, names)
         return self._copies[original]
 
-    def _value(self, value: Any, names: frozenset[str]) -> Any:
+    def _value(self, value: Any, names: frozenset[str]) -> object:
         helper = value.py_func if is_jitted(value) else value
         if isinstance(helper, FunctionType):
             if helper.__globals__ is not self._root.__globals__ and self._skips(helper):
@@ -77,7 +80,8 @@ class _Copier:
             return self._copies.get(helper) or self.function(helper)
         if isinstance(value, ModuleType) and not _is_installed(value):
             if (value, names) not in self._copies:
-                module = self._copies[value, names] = ModuleType(value.__name__)
+                # Under its own name, a pickle would hold the original in place of this copy.
+                module = self._copies[value, names] = ModuleType(f"{value.__name__} (a copy)")
                 for name in names & vars(value).keys():
                     setattr(module, name, self._value(vars(value)[name], names))
             return self._copies[value, names]
@@ -92,7 +96,7 @@ def _is_installed(code: Any) -> bool:
     return is_binary or file.startswith(sysconfig.get_path("stdlib")) or "-packages" in file
 
 
-def _as_constant(items: list[Any]) -> Any:
+def _as_constant(items: list) -> object:
     """numba cannot capture a list. A tuple reads the same; a long one compiles too slowly."""
     if all(isinstance(item, list) for item in items):
         return tuple(map(_as_constant, items))

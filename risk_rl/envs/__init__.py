@@ -1,10 +1,10 @@
 """The Gymnasium face of a `Model`: envs, vector envs and wrappers."""
 
-from risk_rl.envs.basis import Basis
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.sampling import RiskDirectedSampling
 from risk_rl.envs.vector import ModelVectorEnv, register_model
+from risk_rl.sampling.basis import Basis
 
 __all__ = [
     "Basis",

@@ -1,17 +1,15 @@
 """The wrapper that a static CVaR plan needs."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 
-from risk_rl.envs.model_env import ModelEnv, Step
+from risk_rl.envs.model_env import Env, Info, ModelEnv, Step, Wrapper
 
 
-class ObserveEarned(gym.Wrapper[np.ndarray, Any, np.ndarray, Any], gym.utils.RecordConstructorArgs):
+class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
     """Observations become [t, state, earned], where `earned` is the discounted reward so far."""
 
-    def __init__(self, env: gym.Env[np.ndarray, Any]) -> None:
+    def __init__(self, env: Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         base = env.unwrapped
@@ -22,13 +20,13 @@ class ObserveEarned(gym.Wrapper[np.ndarray, Any, np.ndarray, Any], gym.utils.Rec
         self.observation_space = gym.spaces.Box(np.array(low), np.array(high), dtype=np.float64)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[np.ndarray, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._earned = 0.0
         return np.array([*observation, 0.0]), info
 
-    def step(self, action: Any) -> Step:
+    def step(self, action: int) -> Step:
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._earned += self._discount ** (observation[0] - 1) * float(reward)
         return np.array([*observation, self._earned]), float(reward), terminated, truncated, info

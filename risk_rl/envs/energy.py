@@ -7,14 +7,15 @@ import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement, product
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.checks import number_in, whole_number
-from risk_rl.envs.basis import Basis
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
+from risk_rl.model.dynamics import Noise
+from risk_rl.sampling.basis import Basis
 
 _SHORTAGE_PROBABILITIES = (0.1, 0.05, 0.02, 0.01, 0.01, 0.001, 0.001)
 
@@ -34,7 +35,7 @@ def sample(t: int, rng: np.random.Generator, p: Parameters) -> tuple[float, floa
     return price, p.shock_deviation * rng.standard_normal()
 
 
-def transition(t: int, stored: int, action: int, noise: Any, p: Parameters) -> tuple[int, float]:
+def transition(t: int, stored: int, action: int, noise: Noise, p: Parameters) -> tuple[int, float]:
     price, shock = noise
     bought, sold = int(price < p.bids[action, 0]), int(price > p.bids[action, 1])
     margin = p.margins[stored] + shock
@@ -44,7 +45,7 @@ def transition(t: int, stored: int, action: int, noise: Any, p: Parameters) -> t
     return max(min(stored + bought - sold, len(p.margins) - 1), 0), backup + trade
 
 
-def density(t: int, noise: Any, p: Parameters) -> float:
+def density(t: int, noise: Noise, p: Parameters) -> float:
     price, shock = noise
     if price <= 0:
         return 0.0

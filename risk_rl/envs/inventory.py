@@ -5,13 +5,14 @@ risk-averse policy holds more stock, and pays for the shelf space.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
+from risk_rl.model.dynamics import Noise
 
 
 class Parameters(NamedTuple):
@@ -31,7 +32,7 @@ def sample(t: int, rng: np.random.Generator, p: Parameters) -> tuple[float]:
     return (float(rng.poisson(mean)),)
 
 
-def transition(t: int, stock: int, cases: int, noise: Any, p: Parameters) -> tuple[int, float]:
+def transition(t: int, stock: int, cases: int, noise: Noise, p: Parameters) -> tuple[int, float]:
     order = cases * p.case_size
     demand, shelved = int(noise[0]), min(stock + order, p.capacity)
     sold = min(demand, shelved)
@@ -39,7 +40,7 @@ def transition(t: int, stock: int, cases: int, noise: Any, p: Parameters) -> tup
     return shelved - sold, p.price * sold - costs
 
 
-def density(t: int, noise: Any, p: Parameters) -> float:
+def density(t: int, noise: Noise, p: Parameters) -> float:
     demand = noise[0]
     if demand < 0:
         return 0.0

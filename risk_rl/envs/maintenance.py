@@ -6,13 +6,14 @@ noise is (load, ageing), both standard normal. A risk-averse policy steps in at 
 
 import math
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
+from risk_rl.model.dynamics import Noise
 
 RUN, REPAIR, REPLACE = range(3)
 
@@ -28,7 +29,7 @@ def sample(t: int, rng: np.random.Generator, p: Parameters) -> tuple[float, floa
     return rng.standard_normal(), rng.standard_normal()
 
 
-def transition(t: int, wear: int, action: int, noise: Any, p: Parameters) -> tuple[int, float]:
+def transition(t: int, wear: int, action: int, noise: Noise, p: Parameters) -> tuple[int, float]:
     load, ageing = noise
     wear = wear if action == RUN else wear // 2 if action == REPAIR else 0
     if load > p.strengths[wear]:
@@ -37,7 +38,7 @@ def transition(t: int, wear: int, action: int, noise: Any, p: Parameters) -> tup
     return min(worn, len(p.strengths) - 1), p.revenue - p.action_costs[action]
 
 
-def density(t: int, noise: Any, p: Parameters) -> float:
+def density(t: int, noise: Noise, p: Parameters) -> float:
     return math.exp(-0.5 * (noise[0] ** 2 + noise[1] ** 2)) / (2 * math.pi)
 
 

@@ -5,20 +5,26 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.model import Model
+from risk_rl.model.dynamics import Noise
 
-Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
+Env = gym.Env[Any, Any]
+Wrapper = gym.Wrapper[Any, Any, Any, Any]
+Info = dict[str, Any]
+Index = int | np.ndarray
+Step = tuple[np.ndarray, float, bool, bool, Info]
 
 
-class ModelEnv(gym.Env[np.ndarray, Any]):
+class ModelEnv(Env):
     """Observations are [t, state]. The episode terminates at the horizon.
 
     Rewards are not discounted, and the last one includes the terminal reward. Feasible actions are
     in `info["action_mask"]` and `action_masks()`; any other action is an error.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    metadata: Info = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
     state_name = "state"
 
     def __init__(self, model: Model, render_mode: str | None = None) -> None:
@@ -31,27 +37,27 @@ class ModelEnv(gym.Env[np.ndarray, Any]):
         self.model, self.render_mode = model, render_mode
         self.observation_space = gym.spaces.MultiDiscrete([model.horizon + 1, model.n_states])
         self.action_space = gym.spaces.Discrete(model.n_actions)
-        self._allowed = model._allowed
+        self._allowed = model.dynamics.allowed
         self._states: list[int] = []
         self._rewards: list[float] = []
         # Set by RiskDirectedSampling while it steps: (t, state, action) -> noise.
-        self._noise_source: Callable[[int, int, int], tuple[float, ...]] | None = None
+        self.noise_source: Callable[[int, int, int], Noise] | None = None
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[np.ndarray, Info]:
         super().reset(seed=seed)
         self._states, self._rewards = [self.model.initial_state], []
         return self._observe()
 
-    def step(self, action: Any) -> Step:
+    def step(self, action: ArrayLike) -> Step:
         model, t = self.model, len(self._rewards)
         if not self._states or t == model.horizon:
             raise gym.error.ResetNeeded("the episode is over or has not begun; call reset() first")
         state, action = self._states[-1], int(check_actions(model, t, self._states[-1], action))
-        source = self._noise_source
-        noise = source(t, state, action) if source else model._draw(t, self.np_random)
-        state, reward = model._step(t, state, action, noise)
+        source = self.noise_source
+        noise = source(t, state, action) if source else model.dynamics.draw(t, self.np_random)
+        state, reward = model.dynamics.step(t, state, action, noise)
         terminated = t + 1 == model.horizon
         if terminated:
             reward += model.discount * float(model.terminal_reward[state])
@@ -76,7 +82,7 @@ class ModelEnv(gym.Env[np.ndarray, Any]):
         )
         return caption + "\n" if self.render_mode == "ansi" else self._picture(caption)
 
-    def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
+    def _observe(self) -> tuple[np.ndarray, Info]:
         observation = np.array([len(self._rewards), self._states[-1]], np.int64)
         return observation, {"action_mask": self.action_masks().view(np.int8)}
 
@@ -94,7 +100,7 @@ class ModelEnv(gym.Env[np.ndarray, Any]):
         return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
-def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
+def check_actions(model: Model, t: Index, states: Index, actions: Any) -> np.ndarray:
     """Return `actions` if each is feasible at its t and state; the three broadcast together."""
     feasible = model.feasible
     is_one = type(actions) is int or isinstance(actions, np.integer)  # The usual case, kept quick.
@@ -113,6 +119,6 @@ def check_actions(model: Model, t: Any, states: Any, actions: Any) -> Any:
         )
         raise ValueError(
             f"at t={t}, state={state}: action={action} is not feasible; choose one of "
-            f"{np.flatnonzero(model._allowed[t, state]).tolist()}"
+            f"{np.flatnonzero(model.dynamics.allowed[t, state]).tolist()}"
         )
     return actions

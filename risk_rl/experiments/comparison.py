@@ -1,75 +1,26 @@
 """How much of the mean does a policy give up, and for how much less tail?"""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from risk_rl.checks import number_in, whole_number
-from risk_rl.envs.stack import model_of
+from risk_rl.envs.stack import Problem, model_of
 from risk_rl.experiments import report
 from risk_rl.experiments.lineup import BASELINES, Entry, Lineup, check_baselines
-from risk_rl.experiments.scores import SCORES, Result, dominates, score
-from risk_rl.experiments.text import columns, number
+from risk_rl.experiments.scores import Result, score
+from risk_rl.experiments.standings import Standings
+from risk_rl.experiments.text import columns
 from risk_rl.files import PathLike, claim_folder, write_csv, write_text
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.planning import simulate, solve
+from risk_rl.planning.policies import Policy
 
 FILES = ("results.csv", "report.html")
 
 
-@dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Standings):
     """Results by policy name. Printing it gives the table, and says what is dominated."""
-
-    results: dict[str, Result]
-    env: Any
-    risk: Risk
-    alpha: float
-    min_mean: float | None = None
-
-    @cached_property
-    def dominated(self) -> dict[str, list[str]]:
-        """For each policy that loses in both mean and static CVaR, those that beat it."""
-        beaten_by = {
-            name: [
-                rival.name
-                for rival in self.results.values()
-                if dominates(rival, result, self.alpha)
-            ]
-            for name, result in self.results.items()
-        }
-        return {name: rivals for name, rivals in beaten_by.items() if rivals}
-
-    def best(self, min_mean: float = float("-inf")) -> Result:
-        """The result with the highest static CVaR among those whose mean is at least `min_mean`."""
-        enough = [result for result in self.results.values() if result.mean.value >= min_mean]
-        if not enough:
-            most = max(result.mean.value for result in self.results.values())
-            raise ValueError(f"no policy has a mean of {min_mean:g}; the highest is {number(most)}")
-        return max(enough, key=lambda result: (result.static_cvar.value, result.mean.value))
-
-    def rows(self) -> list[dict[str, Any]]:
-        """One flat row for each policy, as in the CSV file; `pandas.DataFrame` takes them."""
-        return [
-            {
-                "policy": name,
-                **{
-                    key + suffix: value
-                    for key in SCORES
-                    for suffix, value in zip(
-                        ("", "_low", "_high"), getattr(result, key), strict=True
-                    )
-                },
-                "alpha": self.alpha,
-                "samples": result.samples,
-                "seconds": result.seconds,
-                "dominated_by": "; ".join(self.dominated.get(name, ())),
-            }
-            for name, result in self.results.items()
-        ]
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write results.csv and report.html, and return the report's path."""
@@ -85,8 +36,8 @@ class Comparison:
 
 
 def compare(
-    env: Any,
-    policies: Mapping[str, Any] | None = None,
+    env: Problem,
+    policies: Mapping[str, Policy] | None = None,
     risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
     *,
     baselines: Iterable[str] = BASELINES,
@@ -99,7 +50,7 @@ def compare(
     n_scenarios: int = 50_000,
     seed: int = 0,
     tensorboard_log: PathLike | None = None,
-    progress: Callable[[str], Any] = lambda name: None,
+    progress: Callable[[str], object] = lambda name: None,
 ) -> Comparison:
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
@@ -131,7 +82,7 @@ def compare(
     )
     results: dict[str, Result] = {}
 
-    def add(label: str, make: Callable[..., Entry], *arguments: Any) -> Result:
+    def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
         progress(label)
         entry = make(*arguments)
         while entry.name in results:  # A user's policy keeps its name.

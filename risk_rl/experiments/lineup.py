@@ -4,12 +4,11 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from risk_rl.agents import QBRMAgent
-from risk_rl.agents.baselines import (
+from risk_rl.experiments.baselines import (
     DEEP_BASELINES,
     RandomPolicy,
     require_stable_baselines3,
@@ -20,6 +19,7 @@ from risk_rl.measures import Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
 from risk_rl.planning import evaluate, myopic_policy, simulate, solve, solve_static_cvar
+from risk_rl.planning.policies import Policy
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
 NEUTRAL = "risk-neutral optimum"
@@ -31,7 +31,7 @@ class Entry:
 
     name: str
     kind: str  # "given", "baseline", "nested" or "static"
-    policy: Any
+    policy: Policy
     samples: float = math.nan
     seconds: float = math.nan
     weight: float = math.nan  # On the frontier, the share given to the tail.
@@ -62,15 +62,13 @@ class Lineup:
     baseline_timesteps: int
     tensorboard_log: PathLike | None
 
-    def given(self, name: str, policy: Any, kind: str = "given") -> Entry:
+    def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
         """An untrained `QBRMAgent` is trained here, which gives it a learning curve."""
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
         if isinstance(policy, QBRMAgent):
-            has_two_draws = policy._model and (policy._settings.levels or policy._mixture)
-            draws = 2 if has_two_draws else 1
             if not policy.num_timesteps:
-                self._train(entry, draws)
-            entry.samples, entry.seconds = draws * policy.num_timesteps, policy._seconds
+                self._train(entry, policy)
+            entry.samples, entry.seconds = policy.samples, policy.seconds
         return entry
 
     def baseline(self, name: str) -> Entry:
@@ -85,7 +83,7 @@ class Lineup:
             return Entry(name, "baseline", RandomPolicy(model, self.seed), 0, 0)
         if name == "q-learning":
             return self.given("Q-learning", QBRMAgent(model, Mean(), seed=self.seed), "baseline")
-        entry = Entry(name.upper(), "baseline", None)
+        entry = Entry(name.upper(), "baseline", ())
 
         def watch(policy: np.ndarray, steps: int, seconds: float) -> dict[str, float]:
             entry.policy, entry.samples, entry.seconds = policy, steps, seconds
@@ -107,23 +105,26 @@ class Lineup:
         )
 
     def _solved(
-        self, name: str, kind: str, make: Callable[[], Any], weight: float = math.nan
+        self, name: str, kind: str, make: Callable[[], Policy], weight: float = math.nan
     ) -> Entry:
         start, policy = time.perf_counter(), make()
-        samples = 0 if self.model._outcomes else self.n_scenarios * int(self.model._allowed.sum())
+        samples = (
+            0
+            if self.model.dynamics.outcomes
+            else self.n_scenarios * int(self.model.dynamics.allowed.sum())
+        )
         return Entry(name, kind, policy, samples, time.perf_counter() - start, weight)
 
-    def _train(self, entry: Entry, draws: int) -> None:
-        agent = entry.policy
+    def _train(self, entry: Entry, agent: QBRMAgent) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
             name = "Q-learning" if entry.kind == "baseline" else "QBRM"
             agent.tensorboard_log = self.tensorboard_log
-            agent._log_name = numbered_folder(self.tensorboard_log, name).name
+            agent.log_name = numbered_folder(self.tensorboard_log, name).name
         stops = np.geomspace(max(self.timesteps // 1000, 1), self.timesteps, 16).tolist()
 
         def watch(_: QBRMAgent) -> None:
             if stops and agent.num_timesteps >= round(stops[0]):
-                self._extend_curve(entry, draws * agent.num_timesteps)
+                self._extend_curve(entry, agent.samples)
                 stops[:] = [stop for stop in stops if round(stop) > agent.num_timesteps]
 
         agent.learn(self.timesteps, watch, interval=round(stops[0]))

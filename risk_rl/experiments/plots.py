@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from risk_rl.envs.stack import Problem
 from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import Result
+from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import number
 from risk_rl.pages import literal, new_figure
+from risk_rl.planning.policies import Policy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from risk_rl.experiments.comparison import Comparison
 
 _FRONTIERS = {
     "static": ("static CVaR plans, by weight", "C0", (14, 8)),
@@ -21,7 +22,7 @@ _FRONTIERS = {
 }
 
 
-def plot_frontier(comparison: "Comparison") -> "Figure":
+def plot_frontier(comparison: Standings) -> "Figure":
     """Mean against static CVaR. Policies far behind the frontiers are listed, not drawn."""
     figure, results = new_figure(8.5, 5), list(comparison.results.values())
     axes: Any = figure.subplots()
@@ -51,7 +52,7 @@ def plot_frontier(comparison: "Comparison") -> "Figure":
     return figure
 
 
-def plot_distributions(comparison: "Comparison") -> "Figure":
+def plot_distributions(comparison: Standings) -> "Figure":
     """Histograms of total reward, and beside them the lower tail on a logarithmic scale."""
     figure, results = new_figure(10, 4.2), highlights(comparison)
     body, tail = figure.subplots(1, 2)
@@ -86,7 +87,7 @@ def plot_distributions(comparison: "Comparison") -> "Figure":
     return figure
 
 
-def plot_policies(env: Any, policies: Mapping[str, Any]) -> "Figure":
+def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figure":
     """A map over t and state of each table, or of anything with a `policy` table.
 
     Where the env has `bids`, it shows the buy and sell bids instead of the action's number.
@@ -96,8 +97,8 @@ def plot_policies(env: Any, policies: Mapping[str, Any]) -> "Figure":
     base = getattr(env, "unwrapped", env)
     tables = np.array([getattr(policy, "policy", policy) for policy in policies.values()])
     views = {"action": tables}
-    if hasattr(base, "bids") and np.ndim(base.bids) == 2:
-        views = {"buy bid": base.bids[tables, 0], "sell bid": base.bids[tables, 1]}
+    if (bids := np.asarray(getattr(base, "bids", ()))).ndim == 2:
+        views = {"buy bid": bids[tables, 0], "sell bid": bids[tables, 1]}
     figure = new_figure(1.2 + 3 * len(tables), 0.6 + 2.3 * len(views))
     grid = figure.subplots(len(views), len(tables), sharex=True, sharey=True, squeeze=False)
     for row, (label, maps) in zip(grid, views.items(), strict=True):
@@ -116,7 +117,7 @@ def plot_policies(env: Any, policies: Mapping[str, Any]) -> "Figure":
     return figure
 
 
-def plot_learning_curves(comparison: "Comparison") -> "Figure":
+def plot_learning_curves(comparison: Standings) -> "Figure":
     """The mean and the nested value of each policy that was trained here, against samples."""
     figure = new_figure(10, 4)
     learners = [result for result in comparison.results.values() if result.curve]
@@ -136,7 +137,7 @@ def plot_learning_curves(comparison: "Comparison") -> "Figure":
     return figure
 
 
-def highlights(comparison: "Comparison") -> list[Result]:
+def highlights(comparison: Standings) -> list[Result]:
     """Few enough to tell apart: the user's, the risk-neutral optimum, each frontier's safest."""
     results = list(comparison.results.values())
     chosen = [r for r in results if r.kind == "given"][:4] + [
@@ -147,7 +148,7 @@ def highlights(comparison: "Comparison") -> list[Result]:
     return chosen or results[:4]
 
 
-def _draw_frontier(axes: Any, comparison: "Comparison", kind: str, spacing: np.ndarray) -> None:
+def _draw_frontier(axes: Any, comparison: Standings, kind: str, spacing: np.ndarray) -> None:
     """One line from the risk-neutral optimum on, with the weights that have room for a label."""
     (label, color, offset), results = _FRONTIERS[kind], comparison.results
     line = sorted((r for r in results.values() if r.kind == kind), key=lambda r: r.weight)

@@ -1,19 +1,16 @@
 """A comparison in words, as a table and as a page."""
 
 import math
-from typing import TYPE_CHECKING
 
 from risk_rl import pages
 from risk_rl.experiments import plots
 from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import SCORES, Estimate, Result
+from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import number
 
-if TYPE_CHECKING:
-    from risk_rl.experiments.comparison import Comparison
 
-
-def legend(comparison: "Comparison") -> str:
+def legend(comparison: Standings) -> str:
     n_episodes = len(next(iter(comparison.results.values())).totals)
     return (
         f"Mean, VaR, static CVaR and the chance of a loss are of total reward, over the same "
@@ -23,7 +20,7 @@ def legend(comparison: "Comparison") -> str:
     )
 
 
-def table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
     header = [
         "policy",
         "mean",
@@ -46,7 +43,7 @@ def table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
-def findings(comparison: "Comparison") -> list[str]:
+def findings(comparison: Standings) -> list[str]:
     """What the table means, in plain words."""
     results, scale = comparison.results, _scale(comparison)
     neutral = results.get(NEUTRAL) or max(results.values(), key=lambda result: result.mean.value)
@@ -82,7 +79,7 @@ def findings(comparison: "Comparison") -> list[str]:
     return lines if losers else [*lines, "No policy is dominated by another."]
 
 
-def page(comparison: "Comparison") -> str:
+def page(comparison: Standings) -> str:
     tables = {
         result.name: result.table
         for result in plots.highlights(comparison)
@@ -121,7 +118,7 @@ def page(comparison: "Comparison") -> str:
     return pages.page("What risk aversion buys", parts)
 
 
-def _scale(comparison: "Comparison") -> float:
+def _scale(comparison: Standings) -> float:
     best = comparison.best()
     return max(abs(best.mean.value), abs(best.static_cvar.value))
 

@@ -3,15 +3,15 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from risk_rl.agents import QBRMAgent
 from risk_rl.agents.pacing import signals_held
-from risk_rl.envs.stack import altering_wrappers
+from risk_rl.envs.model_env import Env
+from risk_rl.envs.stack import altering_wrappers, model_of
 from risk_rl.experiments.plots import plot_policies
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
-from risk_rl.files import PathLike, claim_folder, read_json, write_bytes, write_json
+from risk_rl.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.pages import png
 
 FILES = ("agent.npz", "settings.json", "summary.json", "policy.png")
@@ -57,14 +57,14 @@ class Run:
             now = time.perf_counter()
             self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, 20 * (now - start))
 
-    def finish(self, progress_bar: bool = False) -> dict[str, Any]:
+    def finish(self, progress_bar: bool = False) -> Record:
         """Train up to the settings' iterations, and write the summary last of all."""
         agent = self.agent
         left = max(
-            self.settings.timesteps(agent.horizon, bool(agent._model)) - agent.num_timesteps, 0
+            self.settings.timesteps(agent.horizon, bool(agent.model)) - agent.num_timesteps, 0
         )
         self.checkpoint()
-        interval = 10**6 if agent._model and agent._model._is_compiled() else 20_000
+        interval = 10**6 if agent.model and agent.model.dynamics.is_compiled else 20_000
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
         summary, policies = summarize(self.settings, exact_env(self.settings, agent), agent)
@@ -77,13 +77,13 @@ class Run:
             self.checkpoint()
 
 
-def exact_env(settings: Settings, agent: QBRMAgent) -> Any:
+def exact_env(settings: Settings, agent: QBRMAgent) -> Env | None:
     """The env on which the agent can be scored exactly, or None for a true black box."""
-    if agent._model:
+    if agent.model or agent.env is None:
         return agent.env
     if hasattr(agent.env.unwrapped, "P") and not altering_wrappers(agent.env, agent.horizon):
         env = settings.make_model_env()
-        return env if env.model.shape == agent.q.shape else None
+        return env if model_of(env).shape == agent.shape else None
     return None
 
 

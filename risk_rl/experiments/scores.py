@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def score(
     )
     nested = Estimate(math.nan, math.nan, math.nan)
     if table is not None:
-        repeats = range(seed + 1, seed + 1 + (1 if model._outcomes else _N_REPEATS))
+        repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
         values = [
             evaluate(model, table, risk, n_scenarios, s)[0, model.initial_state] for s in repeats
         ]
@@ -107,7 +107,7 @@ def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
-def _around(value: Any, margin: float) -> Estimate:
+def _around(value: float | np.floating, margin: float) -> Estimate:
     return Estimate(float(value), float(value - margin), float(value + margin))
 
 

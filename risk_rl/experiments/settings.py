@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,11 +13,12 @@ from typing import Any, Self
 import gymnasium as gym
 
 from risk_rl.agents import QBRMAgent
-from risk_rl.agents.stepsizes import STEPSIZES
+from risk_rl.agents.qbrm.stepsizes import STEPSIZES
 from risk_rl.checks import whole_number
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
-from risk_rl.envs.stack import altering_wrappers, model_of, sampler_of
-from risk_rl.files import PathLike
+from risk_rl.envs.model_env import Env
+from risk_rl.envs.stack import altering_wrappers, env_of, model_of, model_under, sampler_of
+from risk_rl.files import PathLike, Record
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.measures.description import MEASURES
 from risk_rl.model import Model
@@ -38,12 +39,12 @@ class Settings:
     seed: int = 0
     sampler: str = "auto"
     exploration: float = 0.45
-    stepsize: dict[str, Any] = field(default_factory=lambda: {"rule": "adaptive"})
+    stepsize: Record = field(default_factory=lambda: {"rule": "adaptive"})
     quantile_bounds: list[float] | None = None
     q_bounds: list[float] | None = None
     watch: list[int] | None = None
     scenarios: int = 50_000
-    env_arguments: dict[str, Any] = field(default_factory=dict)
+    env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str):
@@ -51,7 +52,7 @@ class Settings:
         _choose("measure", self.measure, MEASURES)
         _choose("sampler", self.sampler, _SAMPLERS)
         # One spelling, so that weights 1 and 1.0 are one run.
-        checked: dict[str, Any] = asdict(MeanCVaR(self.alpha, self.weight))
+        checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
         for name, least in (("iterations", 1), ("horizon", 1), ("scenarios", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least)
@@ -90,7 +91,7 @@ class Settings:
         except ValueError as error:
             raise ValueError(f"in the settings file {path}: {error}") from None
 
-    def as_values(self) -> dict[str, Any]:
+    def as_values(self) -> Record:
         values = asdict(self)
         arguments = values.pop("env_arguments")
         return values | {f"env.{key}": value for key, value in arguments.items()}
@@ -104,7 +105,7 @@ class Settings:
         """By default a million iterations, or a million steps of a far slower black box."""
         return horizon * (self.iterations or (10**6 if compiled else -(-(10**6) // horizon)))
 
-    def make_env(self) -> Any:
+    def make_env(self) -> Env:
         try:
             return self._construct(self.env_arguments)
         except TypeError as error:
@@ -113,7 +114,7 @@ class Settings:
                 f"cannot make {self.env} with {self.env_arguments}: {cause}"
             ) from error
 
-    def make_model_env(self) -> Any:
+    def make_model_env(self) -> Env:
         """For exact answers: the env if it has a Model, or else a Model of its table `P`."""
         env = self.make_env()
         if hasattr(env.unwrapped, "P"):
@@ -130,14 +131,11 @@ class Settings:
             raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")
         return env
 
-    def make_agent(self, env: Any = None) -> QBRMAgent:
+    def make_agent(self, env: Env | None = None) -> QBRMAgent:
         env = env or self.make_env()
-        has_density = isinstance(env.unwrapped, ModelEnv) and env.unwrapped.model.density
-        if (
-            self.sampler != "none"
-            and not sampler_of(env)
-            and (has_density or self.sampler != "auto")
-        ):
+        has_density = (model := model_under(env)) and model.density
+        wants_sampler = has_density if self.sampler == "auto" else self.sampler != "none"
+        if wants_sampler and not sampler_of(env):
             env = RiskDirectedSampling(
                 env, method="paper" if self.sampler == "paper" else "default"
             )
@@ -151,7 +149,7 @@ class Settings:
         options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return QBRMAgent(env, self.risk, stepsize=stepsize, **options)
 
-    def _construct(self, arguments: dict[str, Any]) -> Any:
+    def _construct(self, arguments: Record) -> Env:
         module, colon, attribute = self.env.partition(":")
         if colon and os.getcwd() not in sys.path:
             sys.path.append(os.getcwd())  # A console script, unlike python, does not look there.
@@ -162,14 +160,14 @@ class Settings:
                 raise ValueError(
                     f"{self.env} must be a Model, an env or a function that makes one, got {made!r}"
                 )
-            return ModelEnv(made) if isinstance(made, Model) else made
+            return env_of(made)
         # Our own envs take the horizon as an argument; for others it replaces the time limit.
         name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
         arguments = {name: self.horizon, **arguments} if self.horizon else arguments
         return gym.make(self.env, **arguments)
 
 
-def _choose(what: str, given: Any, choices: Any) -> Any:
+def _choose(what: str, given: object, choices: Collection[str]) -> str:
     if isinstance(given, str) and given in choices:
         return given
     close = difflib.get_close_matches(str(given), choices, 1)

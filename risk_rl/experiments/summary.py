@@ -1,26 +1,28 @@
 """A run's three numbers, beside the optimum's and the risk-neutral policy's."""
 
 import math
-from typing import Any
 
 from risk_rl.agents import QBRMAgent
+from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import model_of
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.text import columns, number
+from risk_rl.files import Record
 from risk_rl.measures import CVaR, Mean
 from risk_rl.planning import simulate, solve
 from risk_rl.planning.nested import Yardstick
+from risk_rl.planning.policies import Policy
 
 _N_EPISODES = 200_000
 _SCORES = {"nested_value": "nested value", "mean": "mean", "static_cvar": "static CVaR"}
 
 
 def summarize(
-    settings: Settings, env: Any, agent: QBRMAgent | None = None
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    settings: Settings, env: Env | None, agent: QBRMAgent | None = None
+) -> tuple[Record, dict[str, Policy]]:
     """The summary, and the policies that it scores. Without `env` there is nothing exact to say."""
-    summary: dict[str, Any] = {"objective": repr(settings.risk), "settings": settings.as_values()}
-    policies: dict[str, Any] = {"agent": agent} if agent else {}
+    summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
+    policies: dict[str, Policy] = {"agent": agent} if agent else {}
     if agent:
         summary |= {
             "timesteps": agent.num_timesteps,
@@ -31,7 +33,9 @@ def summarize(
 
     # Every seed of an agent is judged on the same noise; with no agent the seed picks the noise.
     model, sampling = model_of(env), (settings.scenarios, 0 if agent else settings.seed)
-    yardstick = Yardstick(model, settings.risk, *sampling)
+    yardstick = (
+        agent.yardstick(model, sampling[0]) if agent else Yardstick(model, settings.risk, *sampling)
+    )
     policies |= {"optimum": yardstick.best, "risk-neutral": solve(model, Mean(), *sampling)}
     summary["policies"] = {}
     for name, policy in policies.items():
@@ -46,7 +50,7 @@ def summarize(
     return summary, policies
 
 
-def summary_text(summary: dict[str, Any]) -> str:
+def summary_text(summary: Record) -> str:
     lines = [f"Objective: {summary['objective']}, nested over the stages"]
     if "policies" not in summary:
         lines.append(f"Trained for {summary['timesteps']:,} timesteps.")

@@ -10,13 +10,16 @@ from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
-from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from risk_rl.experiments.runs import FORMAT_VERSION, exact_env
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
 from risk_rl.files import (
     PathLike,
+    Record,
     claim_folder,
     plain,
     read_json,
@@ -27,17 +30,17 @@ from risk_rl.files import (
 
 # A run's name, with its summary and saved agent, or else with what went wrong. Workers send the
 # agent back, so that they need no folder in common with the caller.
-Outcome = tuple[str, tuple[dict[str, Any], bytes] | str]
+Outcome = tuple[str, tuple[Record, bytes] | str]
 
 
 def sweep(
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[object]],
     out: PathLike,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     *,
     n_jobs: int = -1,
     scheduler: str | None = None,
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     """Train an agent for each combination in `grid`, and return a row of results for each.
 
     Keys of `grid` and `settings` are those of a settings file, with "env.NAME" for an argument of
@@ -103,17 +106,25 @@ def _name(run: Settings) -> str:
     return re.sub(r"[^\w.]+", "-", f"weight{run.weight:g}-seed{run.seed}-{digest}")
 
 
-def _work(name: str, settings: Settings, folders: list[str]) -> Outcome:
-    sys.path += [folder for folder in folders if folder not in sys.path]  # A worker may be old.
+def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str]) -> Outcome:
+    """A worker may be old, and has not seen what its caller registered or put on the path."""
+    sys.path += [folder for folder in folders if folder not in sys.path]
+    gym.registry.update({spec.id: spec} if spec else {})
     try:
         agent = settings.make_agent()
-        agent.learn(settings.timesteps(agent.horizon, bool(agent._model)))
+        agent.learn(settings.timesteps(agent.horizon, bool(agent.model)))
         summary, _ = summarize(settings, exact_env(settings, agent), agent)
         with tempfile.TemporaryDirectory() as folder:
             agent.save(path := Path(folder, "agent.npz"))
             return name, (summary, path.read_bytes())
     except Exception as error:
         return name, f"{type(error).__name__}: {error}"
+
+
+def _job(name: str, settings: Settings) -> tuple[str, Settings, EnvSpec | None]:
+    with suppress(gym.error.Error):  # It is a module:attribute, or the run will say what is wrong.
+        return name, settings, gym.spec(settings.env)
+    return name, settings, None
 
 
 def _folders() -> list[str]:
@@ -127,13 +138,13 @@ def _on_cores(runs: dict[str, Settings], n_jobs: int) -> Iterator[Outcome]:
     left = dict(runs)
     with suppress(BrokenExecutor):
         pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-        for name, outcome in pool(delayed(_work)(*run, _folders()) for run in runs.items()):
+        for name, outcome in pool(delayed(_work)(*_job(*run), _folders()) for run in runs.items()):
             del left[name]
             yield name, outcome
     # A worker died and took the pool with it. One at a time shows which run is to blame.
     for name, settings in left.items():
         try:
-            yield from Parallel(2)([delayed(_work)(name, settings, _folders())])
+            yield from Parallel(2)([delayed(_work)(*_job(name, settings), _folders())])
         except BrokenExecutor:
             yield name, "its process died; it may have crashed or run out of memory"
 
@@ -148,7 +159,7 @@ def _on_cluster(runs: dict[str, Settings], scheduler: str) -> Iterator[Outcome]:
         ) from None
 
     with Client(scheduler, timeout=10, set_as_default=False) as client:
-        names = {client.submit(_work, *run, [], pure=False): run[0] for run in runs.items()}
+        names = {client.submit(_work, *_job(*run), [], pure=False): run[0] for run in runs.items()}
         for future in as_completed(names, loop=client.loop):
             try:
                 yield future.result()

@@ -61,9 +61,8 @@ def arbitrage_model(chain: PriceChain, hours: float, battery: Physics, stop: flo
     )
     typical_price = chain.prices[-round(6 / hours) :, n_nodes // 2].mean()
     leftover = np.maximum(profit(levels, 0.0, typical_price, 0.0, battery), 0)
-    return Model._from_table(
-        outcomes, horizon, initial_state=n_nodes // 2, terminal_reward=leftover.repeat(n_nodes)
-    )
+    start, ends = n_nodes // 2, leftover.repeat(n_nodes)
+    return Model(horizon=horizon, **outcomes.arguments(), initial_state=start, terminal_reward=ends)
 
 
 def plan_bids(

@@ -1,7 +1,6 @@
 """Measures as plain data, for saved agents and settings files."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from risk_rl.measures.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure
 MEASURES: dict[str, Any] = {"mean": Mean, "var": VaR, "cvar": CVaR, "mean_cvar": MeanCVaR}
 
 
-def describe(risk: Any) -> Any:
+def describe(risk: Risk) -> object:
     if isinstance(risk, Sequence):
         return [describe(stage) for stage in risk]
     if isinstance(risk, Mix):
@@ -22,7 +21,7 @@ def describe(risk: Any) -> Any:
     if isinstance(risk, QuantileMeasure):
         return {"measure": "own", "levels": list(risk.levels)}
     name = next(name for name, kind in MEASURES.items() if isinstance(risk, kind))
-    return {"measure": name, **asdict(risk)}
+    return {"measure": name, **vars(risk)}
 
 
 def restore(description: Any) -> Risk:
@@ -38,7 +37,7 @@ def restore(description: Any) -> Risk:
     return MEASURES[name](**arguments)
 
 
-def missing_phi(reward: float, quantiles: Any) -> float:
+def missing_phi(reward: float, quantiles: tuple[float, ...]) -> float:
     if not np.isnan(reward):  # Always, but numba needs a path that returns.
         raise ValueError("phi is code, so it was not saved; pass risk=... to QBRMAgent.load")
     return reward

@@ -8,18 +8,20 @@ All measures share one form, so no kernel knows which one it has:
 `weights` below are probabilities, or None where all values are equally likely.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64
 
-from risk_rl.compiling import inline, jit
+from risk_rl.compiling import borrow, inline, jit
 from risk_rl.compiling.functions import Adapter
-from risk_rl.compiling.native import FLOATS, borrow, caller, read_tuple
+from risk_rl.compiling.native import FLOATS, Pointer, caller, read_tuple
 
 # Placeholders; see `Adapter`.
 FUNCTION: Any = None
-WIDTH: Any = None
+WIDTH = 0
+Weights = np.ndarray | None
 
 LEVEL = np.dtype(
     [
@@ -41,7 +43,7 @@ class Terms(NamedTuple):
     levels: np.ndarray  # (stages, levels) of LEVEL
 
 
-def _user_phi(x: float, quantiles: Any) -> float:
+def _user_phi(x: float, quantiles: Pointer) -> float:
     return FUNCTION(x, read_tuple(quantiles, 0, 1, WIDTH))
 
 
@@ -63,7 +65,9 @@ def phi(mean_weight: float, levels: np.ndarray, x: float, quantiles: np.ndarray)
 
 
 @jit
-def measure(terms: Terms, t: int, values: np.ndarray, weights: Any, scratch: np.ndarray) -> float:
+def measure(
+    terms: Terms, t: int, values: np.ndarray, weights: Weights, scratch: np.ndarray
+) -> float:
     """Stage t's measure of `values`. `scratch` is (3, at least as many as values and levels)."""
     terms, values, scratch = borrow((terms, values, scratch))
     quantiles = scratch[2, : terms.levels.shape[1]]
@@ -89,18 +93,17 @@ def measure(terms: Terms, t: int, values: np.ndarray, weights: Any, scratch: np.
 
 
 @inline
-def _weight(weights: Any, i: int) -> float:
+def _weight(weights: Weights, i: int) -> float:
     if weights is None:
         return 1.0
     return weights[i]
 
 
-def _vectorized(function: Any) -> Any:
-    return jit(function, fastmath={"reassoc", "nsz", "contract"})
+_vectorized = partial(jit, fastmath={"reassoc", "nsz", "contract"})
 
 
 @_vectorized
-def _sum(values: np.ndarray, weights: Any) -> float:
+def _sum(values: np.ndarray, weights: Weights) -> float:
     total = 0.0
     for i in range(len(values)):
         total += _weight(weights, i) * values[i]
@@ -108,7 +111,7 @@ def _sum(values: np.ndarray, weights: Any) -> float:
 
 
 @_vectorized
-def _shortfall(values: np.ndarray, weights: Any, u: float) -> float:
+def _shortfall(values: np.ndarray, weights: Weights, u: float) -> float:
     total = 0.0
     for i in range(len(values)):
         total += _weight(weights, i) * (u - values[i] if values[i] < u else 0.0)
@@ -116,7 +119,7 @@ def _shortfall(values: np.ndarray, weights: Any, u: float) -> float:
 
 
 @_vectorized
-def _mass_around(values: np.ndarray, weights: Any, pivot: float) -> tuple[float, float]:
+def _mass_around(values: np.ndarray, weights: Weights, pivot: float) -> tuple[float, float]:
     below = at = 0.0
     for i in range(len(values)):
         weight = _weight(weights, i)
@@ -126,7 +129,7 @@ def _mass_around(values: np.ndarray, weights: Any, pivot: float) -> tuple[float,
 
 
 @inline
-def _quantile(values: np.ndarray, weights: Any, tail: float, scratch: np.ndarray) -> float:
+def _quantile(values: np.ndarray, weights: Weights, tail: float, scratch: np.ndarray) -> float:
     """The largest u with P(X < u) <= tail."""
     n = len(values)
     tail = tail * (1 + 1e-11) + 2e-16  # So that rounding in 1 - alpha never drops a whole atom.
@@ -143,7 +146,9 @@ def _quantile(values: np.ndarray, weights: Any, tail: float, scratch: np.ndarray
 
 
 @jit
-def _select(values: np.ndarray, weights: Any, mass: float, pivot: float, scratch: Any) -> float:
+def _select(
+    values: np.ndarray, weights: Weights, mass: float, pivot: float, scratch: np.ndarray
+) -> float:
     """Quickselect without branches on the data: the largest value with at most `mass` below it."""
     values, weights, scratch = borrow((values, weights, scratch))
     kept, kept_weights = scratch[0], scratch[1]

@@ -6,7 +6,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,20 +47,20 @@ class RiskMeasure(ABC):
         return measure(terms, 0, values, weights, scratch_for(terms, len(values)))
 
     def __mul__(self, weight: float) -> "Mix":
-        return Mix((weight * share, part) for share, part in self._parts())
+        return Mix((weight * share, part) for share, part in self.weighted_parts())
 
     __rmul__ = __mul__
 
     def __add__(self, other: "RiskMeasure") -> "Mix":
         if not isinstance(other, RiskMeasure):
             return NotImplemented
-        return Mix([*self._parts(), *other._parts()])
+        return Mix([*self.weighted_parts(), *other.weighted_parts()])
 
-    def _parts(self) -> tuple[tuple[float, "RiskMeasure"], ...]:
+    def weighted_parts(self) -> tuple[tuple[float, "RiskMeasure"], ...]:
         return ((1.0, self),)
 
     @abstractmethod
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         """`share` times this measure, in the form that the kernels use."""
 
 
@@ -69,7 +68,7 @@ class RiskMeasure(ABC):
 class Mean(RiskMeasure):
     """The expectation: no risk aversion."""
 
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         return share, []
 
 
@@ -91,7 +90,7 @@ class VaR(_TailMeasure):
     1.0
     """
 
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         return 0.0, [(1 - self.alpha, share, 0.0, 0.0, 0)]
 
 
@@ -104,7 +103,7 @@ class CVaR(_TailMeasure):
     -0.2
     """
 
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         return 0.0, [(1 - self.alpha, share, share / (1 - self.alpha), 0.0, 0)]
 
 
@@ -126,8 +125,8 @@ class MeanCVaR(_TailMeasure):
             f"the worst {_percent(1 - self.alpha)}, {_percent(1 - self.weight)} on the mean)"
         )
 
-    def _expand(self, share: float) -> Expansion:
-        return share * (1 - self.weight), CVaR(self.alpha)._expand(share * self.weight)[1]
+    def expand(self, share: float) -> Expansion:
+        return share * (1 - self.weight), CVaR(self.alpha).expand(share * self.weight)[1]
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -140,21 +139,21 @@ class Mix(RiskMeasure):
         flat = tuple(
             (number_in("a weight in a mix", weight, "[0, inf)") * share, part)
             for weight, nested in parts
-            for share, part in _require_measure(nested)._parts()
+            for share, part in _require_measure(nested).weighted_parts()
         )
         object.__setattr__(self, "parts", flat)
 
     def __repr__(self) -> str:
         return " + ".join(f"{weight:g} * {part!r}" for weight, part in self.parts)
 
-    def _parts(self) -> tuple[tuple[float, RiskMeasure], ...]:
+    def weighted_parts(self) -> tuple[tuple[float, RiskMeasure], ...]:
         return self.parts
 
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         total = sum(weight for weight, _ in self.parts)
         if abs(total - 1) > 1e-9:
             raise ValueError(f"the weights of a mix must sum to 1, got {total:g} in {self!r}")
-        expanded = [part._expand(share * weight) for weight, part in self.parts]
+        expanded = [part.expand(share * weight) for weight, part in self.parts]
         return sum(mean for mean, _ in expanded), [row for _, rows in expanded for row in rows]
 
 
@@ -169,7 +168,9 @@ class QuantileMeasure(RiskMeasure):
     2.0
     """
 
-    def __init__(self, levels: Sequence[float], phi: Callable[[float, Any], float]) -> None:
+    def __init__(
+        self, levels: Sequence[float], phi: Callable[[float, tuple[float, ...]], float]
+    ) -> None:
         self.levels = tuple(map(_level, np.ravel(levels).tolist()))
         if not self.levels:
             raise ValueError("levels must hold at least one confidence level, such as [0.95]")
@@ -179,7 +180,7 @@ class QuantileMeasure(RiskMeasure):
         tails = ", ".join(_percent(1 - alpha) for alpha in self.levels)
         return f"QuantileMeasure(levels={list(self.levels)}: the worst {tails})"
 
-    def _expand(self, share: float) -> Expansion:
+    def expand(self, share: float) -> Expansion:
         address, _ = self._phi.link(PHI, len(self.levels), None)
         first, *rest = (1 - alpha for alpha in self.levels)
         return 0.0, [
@@ -196,7 +197,7 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     stages = risk if isinstance(risk, Sequence) and not isinstance(risk, str) else [risk]
     if stages is risk and len(stages) != horizon:
         raise ValueError(f"risk must be one measure, or {horizon} (one a stage), got {len(stages)}")
-    expanded = [_require_measure(stage)._expand(1.0) for stage in stages]
+    expanded = [_require_measure(stage).expand(1.0) for stage in stages]
     levels = np.zeros((len(stages), max(len(rows) for _, rows in expanded)), LEVEL)
     levels["tail"] = 0.5  # A stage with fewer levels is padded with medians of weight 0.
     for t, (_, rows) in enumerate(expanded):
@@ -216,7 +217,7 @@ def scratch_for(terms: Terms, n_values: int) -> np.ndarray:
     return np.empty((3, max(n_values, terms.levels.shape[1])))
 
 
-def _require_measure(risk: Any) -> RiskMeasure:
+def _require_measure(risk: object) -> RiskMeasure:
     if not isinstance(risk, RiskMeasure):
         raise TypeError(f"risk must be a measure, such as Mean() or CVaR(0.95), got {risk!r}")
     return risk

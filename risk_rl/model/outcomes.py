@@ -24,6 +24,19 @@ class Outcomes(NamedTuple):
     rewards: np.ndarray
     mean_rewards: np.ndarray  # One for each row.
 
+    def arguments(self) -> dict[str, Any]:
+        """Those that make a `Model` of this table."""
+        n_states = (self.rows_per_stage or len(self.mean_rewards)) // self.n_actions
+        listed = np.diff(self.starts).reshape(-1, n_states, self.n_actions) > 0
+        return {
+            "n_states": n_states,
+            "n_actions": self.n_actions,
+            "sample": sample,
+            "transition": transition,
+            "feasible": listed[0] if (listed == listed[0]).all() else listed,
+            "parameters": self,
+        }
+
 
 def row_of(t: int, state: int, action: int, table: Outcomes) -> int:
     return t * table.rows_per_stage + state * table.n_actions + action
@@ -33,7 +46,7 @@ def sample(t: int, rng: np.random.Generator, table: Outcomes) -> tuple[float]:
     return (rng.random(),)
 
 
-def transition(t: int, state: int, action: int, noise: Any, table: Outcomes) -> tuple[int, float]:
+def transition(t: int, state: int, action: int, noise: tuple, table: Outcomes) -> tuple[int, float]:
     row = row_of(t, state, action, table)
     low, high = table.starts[row], table.starts[row + 1] - 1
     while low < high:

@@ -4,12 +4,9 @@
 to try in each state, with -1 for none. `q` has the same shape, and gets -inf there.
 """
 
-from typing import Any
-
 import numpy as np
 
-from risk_rl.compiling import inline, jit
-from risk_rl.compiling.native import borrow
+from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.kernels import Terms, measure
 from risk_rl.measures.measures import scratch_for
 from risk_rl.model import Model
@@ -28,7 +25,7 @@ def backup(
     sampling: tuple[int, int],
 ) -> None:
     """Fill `q`: exactly on a finite model, else on `sampling` = (n_scenarios, seed) scenarios."""
-    table, width = model._outcomes, actions.shape[1]
+    table, width = model.dynamics.outcomes, actions.shape[1]
     if table is not None:
         is_mean = terms.mean_weight[t] == 1
         longest = table.longest_row
@@ -46,7 +43,7 @@ def backup(
 
     def run_sampled(part: slice) -> None:
         scratch = np.empty(n, np.int32), np.empty(n), scratch_for(terms, n)
-        with model._compiled("step_cell") as handle:
+        with model.dynamics.compiled("step_cell") as handle:
             cells = part.start, width, actions.ravel()[part], q.ravel()[part]
             _sampled(handle, t, future, *cells, noise, terms, *scratch)
 
@@ -74,21 +71,28 @@ def _sampled(
         q[cell] = -np.inf
         if action >= 0:
             state = (first_cell + cell) // width
-            step_cell(model, t, state, action, noise, next_states, targets)
+            step_cell(model, (t, state, action), noise, next_states, targets)
             for i in range(len(targets)):
                 targets[i] += future[np.uint32(next_states[i])]
             q[cell] = measure(terms, t, targets, None, scratch)
 
 
 @inline
-def entries_of(table: Outcomes, t: int, state: int, action: int) -> tuple[Any, Any, Any]:
+def entries_of(table: Outcomes, t: int, state: int, action: int) -> tuple[np.uintp, ...]:
     """A cell's row, first entry and end. Unsigned, so that numba adds no wrap-around check."""
     row = np.uintp(t * table.rows_per_stage + state * table.n_actions + action)
     return row, np.uintp(table.starts[row]), np.uintp(table.starts[row + np.uintp(1)])
 
 
 @jit
-def _expected(table: Outcomes, t: int, future: Any, first_state: int, actions: Any, q: Any) -> None:
+def _expected(
+    table: Outcomes,
+    t: int,
+    future: np.ndarray,
+    first_state: int,
+    actions: np.ndarray,
+    q: np.ndarray,
+) -> None:
     """The risk-neutral case is one sparse product."""
     table = borrow(table)
     for i in range(q.shape[0]):

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
 
 
 def choose_grids(model: Model, alpha: float, n_points: int | None, seed: int) -> list[Grid]:
-    table = model._outcomes
+    table = model.dynamics.outcomes
     if n_points is None:
         per_stage = np.prod(model.shape[1:]) * table.longest_row if table else np.inf
         n_points = int(np.clip(2**30 / (model.horizon * per_stage), 2048, 2**16))

@@ -9,18 +9,18 @@ and equal `n_scenarios` and `seed` mean equal draws, so that values can be compa
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.envs.model_env import check_actions
-from risk_rl.envs.stack import model_of
+from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
-from risk_rl.planning.policies import TablePolicy, as_table
+from risk_rl.planning.policies import Policy, TablePolicy, as_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,25 +37,26 @@ class Solution(TablePolicy):
     risk: Risk
 
 
-def solve(problem: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:
+def solve(problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:
     """The optimal nested value and policy of an env or a `Model`."""
     return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=True)
 
 
-def myopic_policy(problem: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> np.ndarray:
+def myopic_policy(
+    problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+) -> np.ndarray:
     """(horizon, states): the best action for the coming reward alone."""
     return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=False).policy
 
 
 def evaluate(
-    problem: Any, policy: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+    problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
     """(horizon + 1, states): the nested value of a table, or of anything with `predict`."""
     model = model_of(problem)
     terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
     table = as_table(model, policy)
-    stages, states = np.indices(table.shape)
-    check_actions(model, stages, states, table)
+    check_actions(model, np.arange(model.horizon)[:, None], np.arange(model.n_states), table)
     for t in reversed(range(model.horizon)):
         actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
         backup(model, terms, t, model.discount * value[t + 1], actions, q, (n_scenarios, seed))
@@ -63,7 +64,7 @@ def evaluate(
 
 
 def percent_optimal(
-    problem: Any, policy: Any, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+    problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> float:
     """The paper's score at the initial state: 0 for the myopic policy, 100 for the optimum.
 
@@ -78,11 +79,24 @@ class Yardstick:
 
     def __init__(self, model: Model, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> None:
         self._model, self._setting = model, (risk, n_scenarios, seed)
-        self.best = solve(model, *self._setting)
-        self.best_value = float(self.best.value[0, model.initial_state])
-        self.myopic_value = self.nested_value(myopic_policy(model, *self._setting))
 
-    def nested_value(self, policy: Any) -> float:
+    def serves(self, model: Model, n_scenarios: int) -> bool:
+        is_exact = model.dynamics.outcomes is not None
+        return model is self._model and (is_exact or n_scenarios == self._setting[1])
+
+    @cached_property
+    def best(self) -> Solution:
+        return solve(self._model, *self._setting)
+
+    @cached_property
+    def myopic_value(self) -> float:
+        return self.nested_value(myopic_policy(self._model, *self._setting))
+
+    @property
+    def best_value(self) -> float:
+        return float(self.best.value[0, self._model.initial_state])
+
+    def nested_value(self, policy: Policy) -> float:
         return float(evaluate(self._model, policy, *self._setting)[0, self._model.initial_state])
 
     def percent_optimal(self, nested_value: float) -> float:
@@ -94,7 +108,7 @@ class Yardstick:
 
     def q_error(self, q: np.ndarray) -> float:
         """The root mean square error over feasible cells."""
-        feasible = self._model._allowed
+        feasible = self._model.dynamics.allowed
         return float(np.sqrt(np.mean((q[feasible] - self.best.q[feasible]) ** 2)))
 
 

@@ -1,11 +1,19 @@
 """Policies as tables, and as objects with stable-baselines3's `predict`."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.model import Model
+
+
+class Predictor(Protocol):
+    def predict(self, observation: Any, *, deterministic: bool) -> tuple[ArrayLike, object]: ...
+
+
+Policy = Predictor | ArrayLike  # The array is a (horizon, states) table of actions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,23 +24,23 @@ class TablePolicy:
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
+    ) -> tuple[np.ndarray, None]:
         """The action for [t, state], or for each row of a batch of them."""
         return self.policy[cell_of(self.policy.shape, observation)], None
 
 
-def cell_of(shape: tuple[int, ...], observation: Any) -> tuple[np.ndarray, np.ndarray]:
+def cell_of(shape: tuple[int, ...], observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     observation = np.asarray(observation)
     if observation.shape[-1:] != (2,):
         raise ValueError(f"an observation must be [t, state], got shape {observation.shape}")
     return locate(shape, observation[..., 0], observation[..., 1])
 
 
-def locate(shape: tuple[int, ...], t: Any, state: Any) -> tuple[np.ndarray, np.ndarray]:
+def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Checked indices into a (horizon, states) table. The final observation gets the last row."""
     t, state = np.asarray(t), np.asarray(state)
     for name, given, high in (("t", t, shape[0]), ("state", state, shape[1] - 1)):
@@ -45,30 +53,30 @@ def locate(shape: tuple[int, ...], t: Any, state: Any) -> tuple[np.ndarray, np.n
     return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64)
 
 
-def is_table(policy: Any) -> bool:
+def is_table(policy: Policy) -> bool:
     """Whether `policy` is a table of actions, or holds one as its `policy`."""
     return not hasattr(policy, "predict") or isinstance(getattr(policy, "policy", None), np.ndarray)
 
 
-def observes_earned(policy: Any) -> bool:
+def observes_earned(policy: Policy) -> bool:
     """Whether `policy` acts on `ObserveEarned`'s [t, state, earned]."""
     return getattr(getattr(policy, "observation_space", None), "shape", None) == (3,)
 
 
-def as_table(model: Model, policy: Any) -> np.ndarray:
+def as_table(model: Model, policy: Policy) -> np.ndarray:
     """(horizon, states): `policy` itself, or what its `predict` does in each cell."""
     shape = model.shape[:2]
     if observes_earned(policy):
         raise ValueError("this policy also depends on the reward so far; use simulate() for it")
     if not is_table(policy):
         return predict_batch(policy, np.indices(shape).reshape(2, -1).T).reshape(shape)
-    policy = getattr(policy, "policy", policy)
-    if np.shape(policy) != shape:
+    table = np.asarray(getattr(policy, "policy", policy))
+    if table.shape != shape:
         raise ValueError(
             f"a policy must have predict(), or be a table of shape (horizon, states) = {shape}, "
-            f"got shape {np.shape(policy)}"
+            f"got shape {table.shape}"
         )
-    return np.asarray(policy)
+    return table
 
 
 def predict_batch(policy: Any, observations: np.ndarray) -> np.ndarray:

@@ -1,18 +1,19 @@
 """Whole episodes under the true distribution."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from risk_rl.checks import require_memory, whole_number
-from risk_rl.envs.stack import model_of
+from risk_rl.envs.stack import Problem, model_of
 from risk_rl.envs.vector import advance
 from risk_rl.model import Model
-from risk_rl.planning.policies import as_table, is_table, observes_earned, predict_batch
+from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned, predict_batch
 
 
-def simulate(problem: Any, policy: Any, n_episodes: int = 100_000, seed: int = 0) -> np.ndarray:
+def simulate(
+    problem: Problem, policy: Policy, n_episodes: int = 100_000, seed: int = 0
+) -> np.ndarray:
     """The total discounted reward of each episode, for a table or anything with `predict`.
 
     Its mean is the policy's **mean**, and a `CVaR` of it the **static CVaR**. One seed gives every
@@ -24,7 +25,7 @@ def simulate(problem: Any, policy: Any, n_episodes: int = 100_000, seed: int = 0
 
 
 def episodes(
-    model: Model, policy: Any, n_episodes: int, seed: int
+    model: Model, policy: Policy, n_episodes: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each t in turn: all episodes' states, their actions, and what they have then earned."""
     n = whole_number("n_episodes", n_episodes)

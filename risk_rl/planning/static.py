@@ -16,14 +16,14 @@ has slope `slope` below the grid, and is flat above it.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
-from risk_rl.envs.stack import model_of
+from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import MeanCVaR
 from risk_rl.model import Model
 from risk_rl.planning.grids import Grid, choose_grids
@@ -51,11 +51,11 @@ class StaticPlan:
 
     observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
 
-    def action(self, t: Any, state: Any, earned: Any) -> Any:
+    def action(self, t: ArrayLike, state: ArrayLike, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays."""
         t, state = locate(self._actions.shape, t, state)
         if not np.isfinite(earned).all():
-            raise ValueError(f"earned must be finite, got {earned}")
+            raise ValueError(f"earned must be finite, got {earned!r}")
         point = np.rint(
             (np.asarray(earned) - self.target - self._grid.lowest[t]) / self._grid.spacing
         )
@@ -65,11 +65,11 @@ class StaticPlan:
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
+    ) -> tuple[np.ndarray, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
         if np.shape(observation)[-1:] != (3,):
             raise ValueError(
@@ -80,7 +80,7 @@ class StaticPlan:
 
 
 def solve_static_cvar(
-    problem: Any,
+    problem: Problem,
     alpha: float = 0.99,
     weight: float = 1.0,
     n_scenarios: int = 50_000,
@@ -97,7 +97,7 @@ def solve_static_cvar(
     # Every grid errs on the side of caution, so the one that claims most is the best.
     plans = (_plan(model, objective, grid, (n_scenarios, seed)) for grid in grids)
     plan = max(plans, key=lambda plan: plan.value)
-    if model._outcomes:
+    if model.dynamics.outcomes:
         return plan
     # On its own scenarios a plan looks too good, and they hold few episodes' worth of the tail.
     n_episodes = max(min(40 * n_scenarios, 20_000_000 // model.horizon), 10_000)
@@ -148,8 +148,8 @@ def _backup(
 
     def run(part: slice) -> None:
         scratch = np.zeros((model.n_states, 2 * n + 2)), np.empty(n)
-        for state, action, *cell in outcomes(part):
-            moved = _expect(*cell, gain, shifts, extended, drop, *scratch)
+        for state, action, after, rewards, chances in outcomes(part):
+            moved = _expect(after, rewards, chances, gain, shifts, extended, drop, *scratch)
             q = scratch[1] + mean_weight * (grid.lowest[t + 1] - grid.lowest[t]) + worth * moved
             actions[state, q > best[state]] = action
             np.maximum(q, best[state], out=best[state])

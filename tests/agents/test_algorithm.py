@@ -87,8 +87,8 @@ def the_papers_algorithm(model, rule, box_steps=None):
 def the_default_algorithm(model, sampler):
     q, u, visits = new_tables(model)
     distance, lowest = np.zeros_like(q), np.full_like(q, np.inf)
-    theta, size, n_adapted = np.tile([0.2, 1, 1], (*q.shape, 1)), np.zeros_like(q), np.zeros_like(q)
-    for n, cell, true_noise, target, rng in iterations(model, q):
+    theta, size = np.tile([0.2, 1, 1], (*q.shape, 1)), np.zeros_like(q)
+    for _, cell, true_noise, target, rng in iterations(model, q):
         x, ratio = target(true_noise), 1
         if sampler:
             adaptive = 0.9 * theta[cell] / theta[cell].sum()
@@ -116,10 +116,9 @@ def the_default_algorithm(model, sampler):
         u[cell] = (
             max(old + gamma * (1 - ratio / (1 - ALPHA)), z) if z < old else min(old + gamma, z)
         )
-        if sampler and (n_adapted[cell] < 100 or n % 8 == 1):
-            count = n_adapted[cell] = n_adapted[cell] + 1
-            size[cell] += (abs(excess) * ratio - size[cell]) * 2 / (count + 1)
-            beta = 2 / (count + 40) * abs(excess) * ratio / size[cell] if size[cell] else 0
+        if sampler:
+            size[cell] += (abs(excess) * ratio - size[cell]) * 2 / (k + 1)
+            beta = 2 / (k + 40) * abs(excess) * ratio / size[cell] if size[cell] else 0
             responsibility = adaptive * densities / mixed
             step = 0.9 * responsibility - adaptive * responsibility.sum()
             theta[cell] = np.maximum(adaptive + beta * step, 1e-4)
@@ -149,7 +148,7 @@ def test_algorithm_1(small_energy, rule):
 def test_algorithm_2(small_energy):
     env = RiskDirectedSampling(small_energy, Basis(MEANS, DEVIATIONS, BOX), "paper")
     rule = Harmonic(quantile=2000, q=30)
-    expected = the_papers_algorithm(env.unwrapped.model, rule, env._start.box_steps)
+    expected = the_papers_algorithm(env.unwrapped.model, rule, env.mixture.stages["box_step"])
     assert_same(env, rule, expected, **BOUNDS)
 
 

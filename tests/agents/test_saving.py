@@ -102,8 +102,8 @@ def newer(arrays):
     ("spoil", "message"),
     [
         (lambda path, arrays: path.write_bytes(path.read_bytes()[:900]), "cut short"),
-        (lambda path, arrays: path.write_bytes(b""), "not a saved agent"),
-        (lambda path, arrays: np.savez(path, x=[1]), "not a saved agent"),
+        (lambda path, arrays: path.write_bytes(b""), "not a saved QBRMAgent"),
+        (lambda path, arrays: np.savez(path, x=[1]), "not a saved QBRMAgent"),
         (lambda path, arrays: np.savez(path, **newer(arrays)), "version 2.*upgrade"),
         (lambda path, arrays: np.savez(path, **arrays | {"q": np.array([Trap()])}), "damaged"),
         (lambda path, arrays: np.savez(path, **arrays | {"q": np.zeros(3)}), "q has shape"),

@@ -78,6 +78,7 @@ def test_ctrl_c_in_python_leaves_an_agent_that_can_go_on():
         from risk_rl.agents import QBRMAgent
         cut, whole = (QBRMAgent(gym.make("FrozenLake-v1"), seed=0) for _ in range(2))
         cut.learn(50)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             cut.learn(10**12)

@@ -65,7 +65,7 @@ def test_the_energy_model_is_the_papers(energy):
     )
     for shift in (0, 1):
         model = gym.make(IDS[0], price_shift=shift).unwrapped.model
-        prices = model._draw_many(1, np.random.default_rng(0), 400_000)[:, 0]
+        prices = model.dynamics.draw_many(1, np.random.default_rng(0), 400_000)[:, 0]
         assert prices.mean() == pytest.approx(100 + 50 * np.sin(np.pi * (1 + shift) / 3), abs=0.4)
         assert prices.var() == pytest.approx(3000, rel=0.02)
 

@@ -68,7 +68,7 @@ def test_step_7_approaches_the_non_negative_least_squares_projection():
     densities = np.column_stack([norm.pdf(w), norm.pdf(w, -1.5, 0.7), norm.pdf(w, 2, 0.7)])
     projection, _ = nnls(densities, (1 + 8 * np.maximum(-w, 0)) * norm.pdf(w))
     assert projection[2] == 0  # So the constraint is part of what is tested.
-    np.testing.assert_allclose(agent._mixture.coefficients[0, 0, 0], projection, atol=0.05)
+    np.testing.assert_allclose(agent.env.mixture.cells["theta"][0, 0, 0], projection, atol=0.05)
     assert agent.q.item() == pytest.approx(1 + 8 * norm.pdf(0), abs=0.03)
 
 

@@ -18,9 +18,12 @@ from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.spelling import is_date, is_number
 
 MAX_BYTES = 1_000_000_000
-MAX_CELLS = 100_000_000
+MAX_CELLS = 100_000_000  # also the workbook reader's own limit
 MAX_ZIP_DEPTH = 3
 HEAD_ROWS = 100  # the separator and the header must show within these
+_TOO_MANY_CELLS = (
+    f"is over the size limit of {MAX_CELLS:,} cells. Delete needless rows and columns."
+)
 _SUFFIX = re.compile(r"\.(csv|tsv|txt|xls[xmb]?|ods|zip|\d)", re.I)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, CalamineError, csv.Error, pd.errors.ParserError)
 _UNREADABLE = (*_DAMAGE, OSError, EOFError, RuntimeError)
@@ -70,7 +73,8 @@ class Loader:
             else:
                 yield _split(name, _decode(name, data, self.encoding))
         except _UNREADABLE as error:
-            raise PriceFileError(f"{name}: cannot be read: {str(error).strip()}") from error
+            cause = _TOO_MANY_CELLS if "Cell limit" in str(error) else f"cannot be read: {error}"
+            raise PriceFileError(f"{name}: {cause.strip()}") from error
 
     def _unzip(self, name: str, data: bytes, depth: int) -> Iterator[Grid]:
         if depth > MAX_ZIP_DEPTH:
@@ -82,14 +86,8 @@ class Loader:
         if {"[Content_Types].xml", "content.xml"}.isdisjoint(members):
             for member in sorted(m for m in members if _may_hold_prices(PurePath(m))):
                 yield from self._grids(f"{name}/{member}", archive.read(member), depth + 1)
-            return
-        # One stray cell far from the table would make the workbook reader fill all between.
-        for member in (m for m in members if m.startswith("xl/worksheets/")):
-            start = archive.open(member).read(4096)
-            if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)', start):
-                width = sum((c - ord("A") + 1) * 26**i for i, c in enumerate(corner[1][::-1]))
-                _check_cells(name, int(corner[2]), width)
-        yield from _sheets(name, data)
+        else:
+            yield from _sheets(name, data)
 
 
 def _may_hold_prices(path: PurePath) -> bool:
@@ -102,14 +100,6 @@ def _files_in(path: Path) -> list[Path]:
     if not path.is_file():
         raise PriceFileError(f"{path}: no such file or folder.")
     return [path]
-
-
-def _check_cells(name: str, height: int, width: int) -> None:
-    if height * width > MAX_CELLS:
-        raise PriceFileError(
-            f"{name}: {height:,} rows by {width:,} columns is over the size limit of "
-            f"{MAX_CELLS:,} cells. Delete the rows and columns that are not needed."
-        )
 
 
 def _sheets(name: str, data: bytes) -> Iterator[Grid]:
@@ -163,7 +153,8 @@ def _split(name: str, text: str) -> Grid:
 
     separator = max(heads, key=values_found)
     width = max(1, *map(len, heads[separator]))
-    _check_cells(name, text.count("\n"), width)
+    if text.count("\n") * width > MAX_CELLS:
+        raise PriceFileError(f"{name}: {_TOO_MANY_CELLS}")
     cells = pd.read_csv(
         io.BytesIO(text.encode()),
         sep=separator,

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import require_memory
-from risk_rl.envs.mixture import Draws, Mixture, floors_for, new_draws, propose
 from risk_rl.model import Model
+from risk_rl.sampling.mixture import Mixture, new_draws, propose_many
 
 _TAIL = 0.03  # The share of the pilot sample that one derived normal is fitted to.
 _WIDENING = 1.8  # So that it also reaches rarer noise, and back towards the centre.
@@ -30,59 +29,50 @@ class Basis:
     deviations: ArrayLike
     box: ArrayLike | None = None
 
-    def _for_stages(self, horizon: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """Means and deviations, each (horizon, components, width)."""
-        means, deviations = np.array(self.means, float), np.array(self.deviations, float)
-        if (
-            means.ndim not in (2, 3)
-            or means.shape[-1] != width
-            or not means.size
-            or not np.isfinite(means).all()
-        ):
-            raise ValueError(
-                f"the basis' means must be finite, of shape (components, {width}), got {means}"
-            )
-        if not (np.isfinite(deviations) & (deviations > 0)).all():
-            raise ValueError(f"the basis' deviations must be positive, got {deviations}")
-        shape = (horizon, *means.shape[-2:])
-        return np.broadcast_to(means, shape).copy(), np.broadcast_to(deviations, shape).copy()
 
-
-def build_mixture(model: Model, basis: Basis | None, is_paper: bool) -> Mixture:
+def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
     """The starting mixture of every cell. A pilot sample tells what the noise is like."""
-    rng, horizon = np.random.default_rng(0), model.horizon
-    n_draws = int(np.clip(500_000 // horizon, 2_000, 20_000))
+    rng, n_draws = np.random.default_rng(0), int(np.clip(500_000 // model.horizon, 2_000, 20_000))
     wholes, boxes, tails = [], [], []
-    for t in range(horizon):
-        pilot = model._draw_many(t, rng, n_draws)
+    for t in range(model.horizon):
+        pilot = model.dynamics.draw_many(t, rng, n_draws)
         if not np.isfinite(pilot).all():
             raise ValueError(f"at t={t}: sample must return finite numbers")
         wholes.append((pilot % 1 == 0).all(axis=0))
         boxes.append((pilot.min(axis=0) - wholes[-1] / 2, pilot.max(axis=0) + wholes[-1] / 2))
         tails.append(_tail_normals(pilot, wholes[-1]))
     basis = basis or Basis(*np.swapaxes(tails, 0, 1))
-    means, deviations = basis._for_stages(horizon, model._noise_size)
-    n_components = 1 + means.shape[1]
-    require_memory(8.0 * math.prod(model.shape) * (n_components + 2), "the sampler's weights")
-    box = np.array(boxes if basis.box is None else basis.box, float)
-    first_weights = np.ones(n_components)
-    first_weights[0] = 1 if is_paper else 0.2  # The default method has a true draw already.
-    mixture = Mixture(
-        floors=floors_for(is_paper, n_components),
-        is_whole=tuple(np.all(wholes, axis=0).tolist()),
-        normals=np.stack([means, deviations, 1 / deviations], axis=2),
-        peaks=1 / np.prod(math.sqrt(2 * math.pi) * deviations, axis=-1),
-        boxes=np.broadcast_to(box, (horizon, 2, model._noise_size)).copy(),
-        box_steps=np.zeros(horizon),
-        coefficients=np.tile(first_weights / first_weights.sum(), (*model.shape, 1)),
-        history=np.zeros((*model.shape, 2)),
-    )
-    for t in range(horizon):
+    means, deviations = _normals_of(basis, model.horizon, model.dynamics.noise_size)
+    _, n_normals, width = means.shape
+    require_memory(8.0 * math.prod(model.shape) * (n_normals + 3), "the sampler's weights")
+
+    mixture = Mixture.empty(method, model.shape, n_normals, width)
+    mixture.is_whole[:] = np.all(wholes, axis=0)
+    mixture.stages["normals"] = np.stack([means, deviations, 1 / deviations], axis=2)
+    mixture.stages["peaks"] = 1 / np.prod(math.sqrt(2 * math.pi) * deviations, axis=-1)
+    mixture.stages["box"] = boxes if basis.box is None else basis.box
+    theta = np.append(mixture.method.first_weight, np.ones(n_normals))
+    mixture.cells["theta"] = theta / theta.sum()
+    for t in range(model.horizon):
         _calibrate(model, mixture, t, rng, n_draws)
     return mixture
 
 
-def _tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[Any, Any]:
+def _normals_of(basis: Basis, horizon: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Means and deviations, each (horizon, components, width)."""
+    means, deviations = np.array(basis.means, float), np.array(basis.deviations, float)
+    has_shape = means.ndim in (2, 3) and means.shape[-1] == width and means.size
+    if not (has_shape and np.isfinite(means).all()):
+        raise ValueError(
+            f"the basis' means must be finite, of shape (components, {width}), got {means}"
+        )
+    if not (np.isfinite(deviations) & (deviations > 0)).all():
+        raise ValueError(f"the basis' deviations must be positive, got {deviations}")
+    shape = (horizon, *means.shape[-2:])
+    return np.broadcast_to(means, shape), np.broadcast_to(deviations, shape)
+
+
+def _tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[list, list]:
     """A normal on each end of each coordinate of `noise` (draws, width): means and deviations.
 
     Nothing says yet which end does harm. Each cell finds that out as it learns its weights.
@@ -101,23 +91,22 @@ def _tail_normals(noise: np.ndarray, is_whole: np.ndarray) -> tuple[Any, Any]:
 
 def _calibrate(model: Model, mixture: Mixture, t: int, rng: np.random.Generator, n: int) -> None:
     """Check that `density` describes `sample`, and scale step 7 to the basis' Gram matrix."""
-    draws = new_draws(n, model._noise_size, len(mixture.floors))
-    with model._compiled("sample", "density") as handle:
-        propose(handle, mixture, t, 0, np.zeros(n, np.int64), rng, draws)
-    _check_density(t, model._draw_many(t, rng, n), draws)
-    noise = draws.points
-    inside = ((noise >= mixture.boxes[t, 0]) & (noise <= mixture.boxes[t, 1])).all(axis=1)
-    gram = (draws.phi.T * (inside / draws.mixed)) @ draws.phi / n
-    mixture.box_steps[t] = 1 / max(np.linalg.eigvalsh(gram)[-1], 1e-300)
+    draws, (low, high) = new_draws(n, len(mixture.is_whole), mixture), mixture.stages["box"][t]
+    with model.dynamics.compiled("sample", "density") as handle:
+        propose_many(mixture, handle, (t, 0, 0), rng, draws)
+    _check_density(t, model.dynamics.draw_many(t, rng, n), draws["noise"], draws["ratio"])
+    inside = ((draws["point"] >= low) & (draws["point"] <= high)).all(axis=1)
+    gram = (draws["phi"].T * (inside / draws["mixed"])) @ draws["phi"] / n
+    mixture.stages["box_step"][t] = 1 / max(np.linalg.eigvalsh(gram)[-1], 1e-300)
 
 
-def _check_density(t: int, true_noise: np.ndarray, draws: Draws) -> None:
+def _check_density(t: int, true_noise: np.ndarray, noise: np.ndarray, ratios: np.ndarray) -> None:
     """Weighted by their ratios, the draws must fall below a few marks as often as true ones."""
     marks = np.quantile(true_noise, (0.01, 0.1, 0.5, 0.9, 0.99), axis=0, method="lower")
     for j, mark in [(0, np.inf), *((j, mark) for row in marks for j, mark in enumerate(row))]:
-        weighted, true = draws.ratios * (draws.noise[:, j] <= mark), true_noise[:, j] <= mark
+        weighted, true = ratios * (noise[:, j] <= mark), true_noise[:, j] <= mark
         if mark < np.inf and true.mean() > 0.5:  # An upper tail is measured best from its own side.
-            weighted, true = draws.ratios - weighted, ~true
+            weighted, true = ratios - weighted, ~true
         error = math.sqrt((weighted.var() + true.var()) / len(true))
         if not abs(weighted.mean() - true.mean()) <= 6 * error + 1e-3:
             raise ValueError(

@@ -3,19 +3,18 @@
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from risk_rl.envs import ModelEnv
+from risk_rl.envs.model_env import Env, ModelEnv
 from risk_rl.files import PathLike
 from risk_rl.model import Model
 from risk_rl.planning import simulate
 from risk_rl.planning.policies import cell_of, predict_batch
 
 # Both see [t, state] one-hot. Rewards are scaled, and the discount is the model's: 1 by default.
-_DEEP: dict[str, dict[str, Any]] = {
+_DEEP: dict[str, dict[str, object]] = {
     "dqn": {
         "learning_rate": lambda remaining: 1e-4 + 9e-4 * remaining,
         "batch_size": 128,
@@ -42,9 +41,9 @@ class RandomPolicy:
     """Any feasible action, with equal chances."""
 
     def __init__(self, model: Model, seed: int = 0) -> None:
-        self._allowed, self._rng = model._allowed, np.random.default_rng([seed, 3])
+        self._allowed, self._rng = model.dynamics.allowed, np.random.default_rng([seed, 3])
 
-    def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Any, None]:
+    def predict(self, observation: np.ndarray, *_: object, **__: object) -> tuple[np.ndarray, None]:
         allowed = self._allowed[cell_of(self._allowed.shape, observation)]
         rank = self._rng.integers(allowed.sum(axis=-1))
         return np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1), None
@@ -79,7 +78,7 @@ def train_deep(
     totals = simulate(model, RandomPolicy(model, seed), 2000, seed + 1)
     scale = float(totals.std() or abs(totals.mean()) or 1.0)
 
-    def make() -> gym.Env[Any, Any]:
+    def make() -> Env:
         env = Monitor(_NearestFeasible(ModelEnv(model)))  # Inside, so that it logs true rewards.
         return gym.wrappers.TransformReward(env, lambda reward: float(reward) / scale)
 
@@ -95,7 +94,7 @@ def train_deep(
         nonlocal started, due
         paused, steps = time.perf_counter(), learner.num_timesteps
         wanted = predict_batch(learner, cells).reshape(model.shape[:2])
-        scalars = watch(_nearest(model._allowed, wanted), steps, paused - started)
+        scalars = watch(_nearest(model.dynamics.allowed, wanted), steps, paused - started)
         for tag, value in (scalars or {}).items():
             learner.logger.record(tag, value)
         learner.logger.dump(steps)
@@ -104,7 +103,7 @@ def train_deep(
 
     going = True
 
-    def on_step(*_: Any) -> bool:
+    def on_step(*_: object) -> bool:
         nonlocal going
         going = learner.num_timesteps < due or report()
         return going
@@ -120,10 +119,10 @@ def train_deep(
     learner.logger.close()
 
 
-class _NearestFeasible(gym.ActionWrapper[Any, Any, Any]):
+class _NearestFeasible(gym.ActionWrapper):
     """DQN and PPO know no masks, so an infeasible choice becomes the closest feasible one."""
 
-    def action(self, action: Any) -> int:
+    def action(self, action: int) -> int:
         return int(_nearest(self.get_wrapper_attr("action_masks")(), np.asarray(action)))
 
 

@@ -1,0 +1,263 @@
+"""What every agent shares: `learn`, callbacks, the log, its file, and stepping a black box."""
+
+import copy
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from tqdm import tqdm
+
+from risk_rl.agents.black_box import BlackBox, Pupil
+from risk_rl.agents.fingerprint import Fingerprint
+from risk_rl.agents.monitor import N_RECORDS, Monitor
+from risk_rl.agents.pacing import Pacer
+from risk_rl.agents.spaces import Spaces
+from risk_rl.agents.tally import new_tally, tally_arrays
+from risk_rl.archives import Archive, write_archive
+from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.model_env import Env
+from risk_rl.envs.stack import Problem, alterations, env_of, model_under, sampler_of
+from risk_rl.files import PathLike, numbered_folder
+from risk_rl.measures.description import describe, restore
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.sampling.mixture import Mixture
+
+
+class Agent(ABC):
+    """A subclass supplies the abstract methods: its step, its arrays and its scalars.
+
+    Attributes:
+        model: The `Model` that it trains on, or None for a black box.
+        seconds: Spent on learning; not on compiling, logging or callbacks. NaN once loaded.
+        log_name: Its subfolder of `tensorboard_log`.
+    """
+
+    NAME: ClassVar[str]  # Of its log folders; with "Agent", of its file format.
+    _exploration: float
+
+    def __init__(
+        self,
+        env: Problem | Spaces,
+        risk: Risk,
+        seed: int | None,
+        horizon: int | None,
+        discount: float | None,
+        tensorboard_log: PathLike | None,
+    ) -> None:
+        self.env = None if isinstance(env, Spaces) else env_of(env)
+        self._spaces = env if isinstance(env, Spaces) else Spaces.of(env_of(env))
+        model = model_under(self.env)
+        steps, discount = _agreed(model, "horizon", horizon), _agreed(model, "discount", discount)
+        self.horizon = whole_number("horizon", _time_limit(env) if steps is None else steps)
+        self.discount = number_in("discount", 1.0 if discount is None else discount, "[0, 1]")
+        self.shape = self.horizon, self._spaces.n_states, self._spaces.n_actions
+        self._risk, self.tensorboard_log = copy.copy(risk), tensorboard_log
+        self._seed = None if seed is None else whole_number("seed", seed, 0)
+        *self._rngs, self._predict_rng = np.random.default_rng(self._seed).spawn(5)
+        has_masks = model and model.shape == self.shape
+        self._feasible = model.feasible if model and has_masks else np.ones(self.shape[2], bool)
+        self._tally, self.seconds = new_tally(), 0.0
+        self.log_name: str | None = None
+        self._fingerprint: Fingerprint | None = None
+
+        sampler = sampler_of(self.env)
+        self._mixture = sampler.fresh_mixture() if sampler else None
+        self.model = model if model and self.env and _is_unaltered(self.env) else None
+        self._black_box = BlackBox(self.env, self._spaces, self.horizon, self._tally)
+
+    @property
+    def risk(self) -> Risk:
+        return self._risk
+
+    @property
+    def num_timesteps(self) -> int:
+        return int(self._tally.timesteps[0])
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: Callable[[Self], bool | None] | None = None,
+        *,
+        interval: int | None = None,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train for `total_timesteps` more. How a run is cut into calls changes nothing.
+
+        Every `interval` timesteps, by default 50 times in all, it calls `callback(agent)`,
+        which stops the run by returning False. After Ctrl-C the agent can be saved or go on.
+        """
+        left = whole_number("total_timesteps", total_timesteps, 0)
+        spacing = max(math.ceil(left / N_RECORDS), 1)
+        interval = spacing if interval is None else whole_number("interval", interval)
+        if self.env is None:
+            raise ValueError(
+                f"this agent has no env to learn from; use {self.NAME}Agent.load(path, env=env)"
+            )
+        if (sampler := sampler_of(self.env)) and self._mixture:
+            sampler.mixture = self._mixture
+        pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
+        with ExitStack() as stack:
+            bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
+            stack.enter_context(bar)
+            log = self.tensorboard_log and stack.enter_context(closing(self._open_log(left)))
+            self._black_box.in_step = False  # The user has had control, and may have used the env.
+            while left > 0:
+                for n_steps, seconds in pacer.run(min(interval, left)):
+                    left, self.seconds = left - n_steps, self.seconds + seconds
+                    bar.update(n_steps)
+                    if log and log.is_due:
+                        has_true_rewards = bool(self.model or not self._mixture)
+                        training = log.training(bool(self._mixture), has_true_rewards)
+                        log.record(training | self._scalars())
+                if callback:
+                    answer, self._black_box.in_step = callback(self), False
+                    left = left if answer is None or answer else 0
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write all that training needs to go on. An earlier file stays whole until this one is."""
+        self._fingerprint = self._fingerprint or Fingerprint.of(self.env, self.model is None)
+        (facts, probes), (progress, evidence) = self._fingerprint.saved(), self._black_box.saved()
+        metadata = {
+            "settings": self._settings(),
+            "spaces": asdict(self._spaces),
+            "rngs": [rng.bit_generator.state for rng in self._rngs],
+            "log_name": self.log_name,
+            "env": facts | progress,
+        }
+        arrays = self._arrays() | probes | evidence | {"feasible": self._feasible}
+        write_archive(path, f"{self.NAME}Agent", metadata, arrays)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        env: Problem | None = None,
+        *,
+        risk: Risk | None = None,
+        tensorboard_log: PathLike | None = None,
+    ) -> Self:
+        """Read a saved agent; no code is run. It predicts without `env`, and learns on with it.
+
+        `risk` is needed only to go on learning with a `QuantileMeasure`, whose phi is not saved.
+        """
+        archive, env = Archive(path, f"{cls.NAME}Agent"), None if env is None else env_of(env)
+        with archive.blamed():
+            spaces, fingerprint = Spaces.read(archive.metadata["spaces"]), Fingerprint.read(archive)
+            options = dict(archive.metadata["settings"], tensorboard_log=tensorboard_log)
+            sampler, saved_risk = options.pop("sampler"), restore(options["risk"])
+            options = cls._arguments(options | {"risk": risk or saved_risk})
+        if describe(options["risk"]) != describe(saved_risk):
+            raise ValueError(f"{path} was trained with {saved_risk!r}, not with {risk!r}")
+        with archive.blamed("is damaged" if env is None else "was saved for another env"):
+            if env is not None:
+                fingerprint.require_match(env, spaces, bool(sampler))
+            agent: Self = cls(spaces if env is None else env, **options)
+        with archive.blamed():
+            agent._fingerprint = fingerprint if env is None else None
+            agent._restore(archive)
+        return agent
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(risk={self.risk!r}, timesteps={self.num_timesteps:,})"
+
+    @abstractmethod
+    def _train(self, model: Model, n_steps: int) -> None:
+        """Take `n_steps` on a model, and count them in the tally. 0 only compiles."""
+
+    @abstractmethod
+    def _choose(self, t: int, state: int, allowed: Sequence[int], explores: bool) -> int:
+        """The action to try in a black box."""
+
+    @abstractmethod
+    def _learn_episode(self, steps: np.ndarray, shares: bool) -> np.ndarray:
+        """Learn from rows of `black_box.Step`, and give each one's size for a sampler."""
+
+    @abstractmethod
+    def _stop_sharing(self) -> None:
+        """The black box has shown a clock, so what the stages lent each other was wrong."""
+
+    @abstractmethod
+    def _scalars(self) -> dict[str, float]:
+        """For the log. Finding them must change nothing that is learned."""
+
+    def _settings(self) -> dict[str, object]:
+        """The constructor's arguments as plain data. A subclass adds its own."""
+        common = {"seed": self._seed, "horizon": self.horizon, "discount": self.discount}
+        return {
+            "risk": describe(self.risk),
+            **common,
+            "sampler": self._mixture and self._mixture.name,
+        }
+
+    @classmethod
+    def _arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of what a subclass adds to `_settings`."""
+        return settings
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Views of all that is learned, to save or to fill. A subclass adds its own."""
+        return tally_arrays(self._tally) | (self._mixture.arrays() if self._mixture else {})
+
+    def _restore(self, archive: Archive) -> None:
+        """Kernels check no index, so a subclass checks all else that they will index with."""
+        self._mixture = None
+        if method := archive.metadata["settings"]["sampler"]:
+            _, n_normals, _, width = archive.arrays["sampler_normals"].shape
+            model = model_under(self.env)
+            width = model.dynamics.noise_size if model else width
+            self._mixture = Mixture.empty(method, self.shape, n_normals, width)
+        archive.fill(self._arrays())
+        if self.env is None:
+            self._feasible = archive.arrays["feasible"].astype(bool)
+        (timesteps, state, episodes), n_states = archive.arrays["clock"], self.shape[1]
+        is_whole = self.model is None or episodes == timesteps // self.horizon
+        if not (min(timesteps, state, episodes) >= 0 and state < n_states and is_whole):
+            raise ValueError("its clock is out of range")
+        for rng, position in zip(self._rngs, archive.metadata["rngs"], strict=True):
+            rng.bit_generator.state = position
+        self.log_name, self.seconds = archive.metadata["log_name"], math.nan
+        self._black_box.restore(archive)
+
+    def _advance(self, n_steps: int) -> None:
+        if self.model:
+            return self._train(self.model, n_steps)
+        pupil = Pupil(self._exploration, self._choose, self._learn_episode, self._stop_sharing)
+        self._black_box.advance(n_steps, pupil, self._rngs[0])
+
+    def _open_log(self, n_steps: int) -> Monitor:
+        folder = Path(self.tensorboard_log or "")
+        self.log_name = self.log_name or numbered_folder(folder, self.NAME).name
+        log = Monitor(folder / Path(self.log_name).name, self._tally, n_steps)
+        log.settings({"env": str(self.env), "objective": repr(self.risk), **self._settings()})
+        return log
+
+
+def _agreed(model: Model | None, name: str, given: float | None) -> float | None:
+    if model and given not in (None, getattr(model, name)):
+        raise ValueError(f"{name}={given}, but the Model's is {getattr(model, name)}; set it there")
+    return getattr(model, name) if model else given
+
+
+def _time_limit(env: object) -> int:
+    if (limit := getattr(getattr(env, "spec", None), "max_episode_steps", None)) is None:
+        raise ValueError(f"{env} has no time limit, so pass horizon=..., the steps in an episode")
+    return limit
+
+
+def _is_unaltered(env: Env) -> bool:
+    if altered := alterations(env):
+        warnings.warn(
+            f"{', '.join(altered)} may change rewards, observations or actions, so training steps "
+            "the env instead of running the compiled loop, and is hundreds of times slower; for "
+            "full speed, write the change into the Model",
+            stacklevel=4,
+        )
+    return not altered

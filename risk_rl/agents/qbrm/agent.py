@@ -1,0 +1,268 @@
+"""`QBRMAgent`: what a user holds. The mathematics is in `algorithm`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from risk_rl.agents.base import Agent
+from risk_rl.agents.logged import Transitions, read_log, shape_of
+from risk_rl.agents.qbrm import algorithm, experience
+from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
+from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
+from risk_rl.agents.qbrm.stepsizes import STEPSIZES, Adaptive, Stepsize
+from risk_rl.agents.qbrm.tables import Tables
+from risk_rl.agents.spaces import Spaces
+from risk_rl.archives import Archive
+from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.stack import Problem
+from risk_rl.files import PathLike
+from risk_rl.measures import CVaR, MeanCVaR
+from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
+from risk_rl.model import Model
+from risk_rl.planning import simulate
+from risk_rl.planning.nested import Yardstick
+from risk_rl.planning.policies import cell_of, locate
+from risk_rl.sampling.mixture import new_draws
+
+Bounds = tuple[float, float] | None
+
+
+class QBRMAgent(Agent):
+    """Jiang and Powell's Dynamic-QBRM ADP: learns the policy with the best nested value.
+
+    A `Model`, or an env made from one, trains in the compiled loop. Any other discrete env, and any
+    env under a wrapper that may change it, is a black box that trains through `reset` and `step`.
+
+    Args:
+        risk: A measure, or a list with one for each stage.
+        horizon, discount: For a black box. By default its time limit, and 1.
+        exploration: The chance of exploring: the paper's epsilon times the number of pairs.
+        quantile_bounds, q_bounds: The projection intervals, as (low, high).
+        tensorboard_log: A folder; each agent logs to a new subfolder.
+        watch: The (t, state, action) whose quantiles, Q and mixture weights are logged.
+    """
+
+    NAME = "QBRM"
+
+    def __init__(
+        self,
+        env: Problem | Spaces,
+        risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
+        *,
+        seed: int | None = None,
+        horizon: int | None = None,
+        discount: float | None = None,
+        exploration: float = 0.45,
+        stepsize: Stepsize = Adaptive(),  # noqa: B008 (immutable)
+        quantile_bounds: Bounds = None,
+        q_bounds: Bounds = None,
+        tensorboard_log: PathLike | None = None,
+        watch: tuple[int, int, int] | None = None,
+    ) -> None:
+        super().__init__(env, risk, seed, horizon, discount, tensorboard_log)
+        if not isinstance(stepsize, Stepsize):
+            raise TypeError(
+                f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {stepsize!r}"
+            )
+        self._stepsize, self._terms = stepsize, stage_terms(self._risk, self.horizon)
+        self._exploration = number_in("exploration", exploration, "(0, 1]")
+        bounds = {"quantile_bounds": quantile_bounds, "q_bounds": q_bounds}
+        self._bounds = {name: _interval(name, given) for name, given in bounds.items()}
+        self._watch = None if watch is None else _cell(watch, self.shape)
+        self._tables = Tables.empty(self.shape, self._terms.levels.shape[1])
+        self._tables.policy[:] = self._feasible.argmax(axis=-1)
+        self._pairs = self.model and feasible_pairs(self.model)
+        self._learner = self._assemble()
+        self._yardstick: Yardstick | None = None
+
+    @classmethod
+    def from_transitions(
+        cls,
+        transitions: Transitions,
+        risk: Risk,
+        *,
+        horizon: int | None = None,
+        n_states: int | None = None,
+        n_actions: int | None = None,
+        discount: float = 1.0,
+    ) -> Self:
+        """Learn from a log: a DataFrame or dict with columns state, action, reward and next_state.
+
+        Columns t and terminated are optional; without t, a row holds for every stage. The sizes
+        default to what the log shows. The agent observes [t, state] and takes only logged actions.
+        """
+        log = read_log(transitions)
+        horizon, n_states, n_actions = shape_of(log, horizon, n_states, n_actions)
+        spaces = Spaces((2,), (0, 0), (horizon + 1, n_states), True, 0, n_actions)
+        agent: Self = cls(spaces, risk, horizon=horizon, discount=discount)
+        experience.fit(agent._learner, log)
+        agent._tally.timesteps = len(log.state)
+        return agent
+
+    @property
+    def q(self) -> np.ndarray:
+        """(horizon, states, actions); 0 for an untried action, -inf for an infeasible one."""
+        return np.where((self.visits == 0) & self._feasible, 0.0, self._tables.cells["q"])
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """(horizon, states, actions, levels)"""
+        return self._tables.cells["quantiles"].copy()
+
+    @property
+    def policy(self) -> np.ndarray:
+        """(horizon, states): the best action tried so far, counted from 0."""
+        return self._tables.policy.copy()
+
+    @property
+    def visits(self) -> np.ndarray:
+        """(horizon, states, actions): the number of updates of each cell."""
+        return self._tables.cells["visits"].astype(np.int64)
+
+    @property
+    def samples(self) -> int:
+        """The transitions that training has drawn."""
+        return self.num_timesteps * self._learner.estimator.n_draws
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The action for an observation or a batch, and the `state` to pass to the next call.
+
+        A black box's observation has no t, so `state` carries it, as a recurrent policy's state
+        does in stable-baselines3: None or `episode_start` means 0.
+        """
+        table, clock = self._tables.policy, None
+        if self._spaces.has_time:
+            cell = cell_of(table.shape, observation)
+        else:
+            states = self._spaces.states_of(observation)
+            t = np.broadcast_to(0 if state is None else state, states.shape)
+            t = t if episode_start is None else np.where(np.reshape(episode_start, t.shape), 0, t)
+            cell, clock = locate(table.shape, np.minimum(t, self.horizon), states), t + 1
+        actions = table[cell]
+        if not deterministic:
+            allowed = np.broadcast_to(self._feasible, self.shape)[cell]
+            if not self._spaces.has_time:  # A black box's masks are known only by what was tried.
+                allowed = self._tables.cells["visits"][cell] > 0
+            anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
+            explores = self._predict_rng.random(np.shape(actions)) < self._exploration
+            actions = np.where(explores, anything, actions)[()]
+        return actions + self._spaces.first_action, clock
+
+    def yardstick(self, model: Model, n_scenarios: int) -> Yardstick:
+        """The exact answers to score it by. They are kept, so a log and a summary share them."""
+        if not (self._yardstick and self._yardstick.serves(model, n_scenarios)):
+            self._yardstick = Yardstick(model, self.risk, n_scenarios)
+        return self._yardstick
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        # In a copy, the machine code of a user's phi has another address.
+        self._terms.levels[:] = stage_terms(self._risk, self.horizon).levels
+
+    def _train(self, model: Model, n_steps: int) -> None:
+        assert self._pairs
+        if not self.num_timesteps:
+            guess_values(model, self._pairs, self._tables.value)
+        draws = new_draws(2, model.dynamics.noise_size, self._mixture)
+        with model.dynamics.compiled(
+            "sample", "step", *["density"] * bool(self._mixture)
+        ) as handle:
+            simulator = Simulator(handle, self._pairs, self._exploration, draws, tuple(self._rngs))
+            algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
+
+    def _choose(self, t: int, state: int, allowed: Sequence[int], explores: bool) -> int:
+        """Each action once; then the best, or when exploring the one tried least."""
+        visits = self._tables.cells["visits"][t, state].tolist()
+        best, least = int(self._tables.policy[t, state]), min(allowed, key=visits.__getitem__)
+        return least if explores or visits[least] == 0 or best not in allowed else best
+
+    def _learn_episode(self, steps: np.ndarray, shares: bool) -> np.ndarray:
+        return experience.replay(self._learner, steps, shares, self._tally["episodes"][0] + 1)
+
+    def _stop_sharing(self) -> None:
+        self._tables.forget()
+
+    def _assemble(self) -> algorithm.Learner:
+        estimator: Estimator
+        if self.model is None or not (self._mixture or self._terms.levels.size):
+            estimator, weighted_tails = OneDraw(), 1.0  # With no quantile, that is Q-learning.
+        elif self._mixture and self._mixture.name == "default":
+            # A weighted draw helps only a low tail, and is safe only if no step can overshoot.
+            estimator, weighted_tails = Split(), 0.5 * isinstance(self._stepsize, Adaptive)
+        else:
+            estimator, weighted_tails = AsPrinted() if self._mixture else Plain(), 0.0
+        rule = self._stepsize.rule(self.horizon)
+        bounds = (given or (-math.inf, math.inf) for given in self._bounds.values())
+        parts = self._tables, self._terms, rule, estimator
+        return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
+
+    def _scalars(self) -> dict[str, float]:
+        model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
+        t, state = (self.horizon - 1, model.initial_state) if model else (0, 0)
+        place = self._watch or (t, state, int(allowed[t, state].argmax()))
+        cell = self._tables.cells[place]
+        scalars = {f"cell/quantile_{i}": u for i, u in enumerate(cell["quantiles"])}
+        scalars["cell/q"] = cell["q"] if cell["visits"] else 0.0
+        if self._mixture:
+            scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(self._mixture.shares(place))}
+        if model is None:
+            return scalars
+        budget = 3e8 if model.dynamics.is_compiled else 1e6  # Calls that one evaluation may take.
+        yardstick = self.yardstick(model, int(np.clip(budget / allowed.size, 500, 50_000)))
+        totals = simulate(model, self, int(np.clip(budget / 1000 / self.horizon, 500, 20_000)))
+        nested_value = yardstick.nested_value(self)
+        return scalars | {
+            "eval/mean_reward": totals.mean(),
+            "eval/static_cvar": CVaR(strictest_alpha(self._terms))(totals),
+            "eval/nested_value": nested_value,
+            "eval/percent_optimal": yardstick.percent_optimal(nested_value),
+            "eval/q_error": yardstick.q_error(self.q),
+        }
+
+    def _settings(self) -> dict[str, object]:
+        rule = [name for name, kind in STEPSIZES.items() if isinstance(self._stepsize, kind)][-1]
+        own = {"exploration": self._exploration, "watch": self._watch, **self._bounds}
+        return super()._settings() | own | {"stepsize": {"rule": rule, **asdict(self._stepsize)}}
+
+    @classmethod
+    def _arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        numbers = dict(settings["stepsize"])
+        return settings | {"stepsize": STEPSIZES[numbers.pop("rule")](**numbers)}
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        cells, value, _, policy = self._tables
+        fields = {name: cells[name] for name in cells.dtype.names or ()}
+        return super()._arrays() | fields | {"value": value, "policy": policy}
+
+    def _restore(self, archive: Archive) -> None:
+        super()._restore(archive)
+        (cells, value, _, policy), self._learner = self._tables, self._assemble()
+        if not 0 <= policy.min() <= policy.max() < self.shape[2]:
+            raise ValueError("its policy is out of range")
+        if np.isnan(cells["q"]).any() or not np.isfinite(value).all() or self.visits.min() < 0:
+            raise ValueError("its tables hold impossible values")
+        if (self.visits * ~self._feasible).any():
+            raise ValueError("it has tried actions that are not feasible here")
+
+
+def _interval(name: str, bounds: Bounds) -> Bounds:
+    if bounds is not None and (np.shape(bounds) != (2,) or not float(bounds[0]) < float(bounds[1])):
+        raise ValueError(f"{name} must be (low, high) with low < high, got {bounds!r}")
+    return None if bounds is None else (float(bounds[0]), float(bounds[1]))
+
+
+def _cell(cell: Sequence[int], shape: tuple[int, int, int]) -> tuple[int, ...]:
+    if np.shape(cell) != (3,):
+        raise ValueError(f"watch must be (t, state, action), got {cell!r}")
+    parts = zip(("t", "state", "action"), cell, shape, strict=True)
+    return tuple(whole_number(f"watch's {name}", i, 0, size - 1) for name, i, size in parts)

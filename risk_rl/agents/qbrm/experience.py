@@ -1,0 +1,68 @@
+"""Learning without a simulator: from a black box's episodes, and from a log."""
+
+import warnings
+
+import numpy as np
+
+from risk_rl.agents.black_box import ENDED
+from risk_rl.agents.logged import Log
+from risk_rl.agents.qbrm.algorithm import Learner, q_step, quantile_step, visit
+from risk_rl.agents.qbrm.estimators import Target
+from risk_rl.agents.qbrm.tables import cell_at
+from risk_rl.compiling import borrow, jit
+from risk_rl.measures.kernels import measure
+from risk_rl.measures.measures import scratch_for
+
+
+@jit
+def replay(learner: Learner, steps: np.ndarray, shares: bool, n: int) -> np.ndarray:
+    """Learn from the n-th episode, backwards, so that its last reward reaches its start.
+
+    One draw serves steps 4 and 5, which is unbiased because Q uses the quantile from before it. If
+    the episode `shares`, each step teaches every stage. Returns each step's size, for a sampler.
+    """
+    learner, sizes = borrow(learner), np.zeros(len(steps))
+    for own in range(len(steps) - 1, -1, -1):
+        state, action, after = int(steps[own, 0]), int(steps[own, 1]), int(steps[own, 2])
+        # Earlier stages first: else a step that stays in its state would feed on itself.
+        for t in range(len(learner.tables.policy)) if shares else range(own, own + 1):
+            future = 0.0 if after == ENDED else learner.tables.value[t + 1, after]
+            target = Target(steps[own, 3] + learner.discount * future, steps[own, 4])
+            cell = cell_at(learner.tables, learner.terms, (t, state, action))
+            gamma, eta = visit(learner, cell, target, target, n)
+            estimate, size = learner.estimator.estimate(cell, target, target, eta)
+            quantile_step(learner, cell, target, target, gamma)
+            q_step(learner, cell, estimate, eta)
+            sizes[own] = abs(size) if t == own else sizes[own]
+    return sizes
+
+
+def fit(learner: Learner, log: Log) -> None:
+    """Replayed for ever, a log would give the measure of each cell's rows. One pass finds that."""
+    tables, terms = learner.tables, learner.terms
+    (horizon, n_states, n_actions), visits = tables.cells.shape, tables.cells["visits"]
+    stages = np.zeros_like(log.state) if log.t is None else log.t
+    cells = (stages * n_states + log.state) * n_actions + log.action
+    order = np.argsort(cells, kind="stable")
+    rows_by_stage: list[list[np.ndarray]] = [[] for _ in range(horizon)]
+    for rows in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+        rows_by_stage[stages[rows[0]]].append(rows)
+
+    scratch, n_blind = scratch_for(terms, len(order)), 0
+    for t in reversed(range(horizon)):
+        unseen = ~visits[t + 1].any(axis=1) if t + 1 < horizon else np.zeros(n_states, bool)
+        for rows in rows_by_stage[0 if log.t is None else t]:
+            after, goes_on = log.next_state[rows], log.terminated[rows] == 0
+            targets = log.reward[rows] + learner.discount * goes_on * tables.value[t + 1, after]
+            n_blind += int(np.sum(goes_on & unseen[after]))
+            q, u = measure(terms, t, targets, None, scratch), scratch[2, : terms.levels.shape[1]]
+            learned = q, len(rows), targets.min(), u, abs(targets[:, None] - u).mean(axis=0)
+            tables.cells[t, log.state[rows[0]], log.action[rows[0]]] = learned
+        tables.policy[t] = tables.cells["q"][t].argmax(axis=1)
+        tables.value[t] = np.where(visits[t].any(axis=1), tables.cells["q"][t].max(axis=1), 0)
+    if n_blind:
+        warnings.warn(
+            f"{n_blind} logged steps lead to a (t, state) in which nothing was logged, and it is "
+            "taken to be worth 0; log more data, or mark final steps as terminated",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""The arithmetic of risk-directed sampling (the paper's section 6): basis, mixture and ratios."""
