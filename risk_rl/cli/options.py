@@ -52,7 +52,9 @@ def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings"
     for path in args.files:
         settings = settings.with_file(path)
     flags = {f.name: vars(args)[f.name] for f in fields(Settings) if f.name in args}
-    return settings.with_values(flags | {f"env.{k}": v for k, v in vars(args).get("env_arg", ())})
+    return settings.with_values(
+        flags | {f"env.{k}": value_of(v) for k, v in vars(args).get("env_arg", ())}
+    )
 
 
 def output_folder(args: Namespace, command: str) -> Path:
@@ -61,11 +63,11 @@ def output_folder(args: Namespace, command: str) -> Path:
     return Path(args.out) if args.out else numbered_folder("runs", command)
 
 
-def assignment(text: str) -> tuple[str, object]:
+def assignment(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (name and equals):
         raise ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
-    return name, value_of(value)
+    return name, value
 
 
 def value_of(text: str) -> object:

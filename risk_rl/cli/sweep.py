@@ -3,7 +3,7 @@
 import sys
 from argparse import ArgumentParser, Namespace
 
-from risk_rl.cli.options import add_settings, settings_from, value_of
+from risk_rl.cli.options import add_settings, assignment, settings_from, value_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -11,7 +11,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--out", default="runs/sweep", metavar="DIR", help="finished runs there are skipped")
     add("--seeds", type=_values, metavar="0,1,2")
     add("--weights", type=_values, metavar="0.1,0.5")
-    add("--vary", action="append", default=[], metavar="KEY=A,B", help="any setting, or env.NAME")
+    add(
+        "--vary",
+        type=assignment,
+        action="append",
+        default=[],
+        metavar="KEY=A,B",
+        help="any setting, or env.NAME",
+    )
     add("--jobs", type=int, default=-1, metavar="N", help="local processes (default: all cores)")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
     add_settings(parser)
@@ -24,11 +31,7 @@ def run(args: Namespace) -> int:
     grid = {
         key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
     }
-    for text in args.vary:
-        key, equals, values = text.partition("=")
-        if not equals:
-            raise ValueError(f"--vary takes KEY=A,B,..., such as alpha=0.9,0.99; got {text!r}")
-        grid[key] = _values(values)
+    grid |= {key: _values(values) for key, values in args.vary}
     settings = settings_from(args).as_values()
     rows = sweep(grid, args.out, settings, n_jobs=args.jobs, scheduler=args.scheduler)
     scores = ["nested_value", "mean", "static_cvar", "percent_optimal"]

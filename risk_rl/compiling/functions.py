@@ -59,7 +59,7 @@ class UserFunction:
     def __reduce__(self) -> tuple:
         """By value, with what it captured; failing that by name, as pickle takes any function."""
         try:
-            return _unpickle, (cloudpickle.dumps((self.role, self._function, self.parameters)),)
+            return _unpickle, (self.role, cloudpickle.dumps(self._function), self.parameters)
         except Exception:  # It captured something like a lock or an open file.
             return UserFunction, (self.role, self._original, self.parameters)
 
@@ -121,8 +121,8 @@ class UserFunction:
         return adapted
 
 
-def _unpickle(content: bytes) -> UserFunction:
-    return UserFunction(*cloudpickle.loads(content))
+def _unpickle(role: str, function: bytes, parameters: object) -> UserFunction:
+    return UserFunction(role, cloudpickle.loads(function), parameters)
 
 
 def _outcome(function: Callable, *arguments: object) -> list[float]:

@@ -71,7 +71,7 @@ def measure(
     """Stage t's measure of `values`. `scratch` is (3, at least as many as values and levels)."""
     terms, values, scratch = borrow((terms, values, scratch))
     quantiles = scratch[2, : terms.levels.shape[1]]
-    mass = len(values) if weights is None else 1.0
+    mass = mass_of(values, weights)
     is_linear = True
     for i in range(len(quantiles)):
         quantiles[i] = _quantile(values, weights, terms.levels[t, i].tail, scratch)
@@ -79,7 +79,7 @@ def measure(
     if not is_linear:
         total = 0.0
         for j in range(len(values)):
-            total += _weight(weights, j) * phi(
+            total += weight_of(weights, j) * phi(
                 terms.mean_weight[t], terms.levels[t], values[j], quantiles
             )
         return total / mass
@@ -93,7 +93,12 @@ def measure(
 
 
 @inline
-def _weight(weights: Weights, i: int) -> float:
+def mass_of(values: np.ndarray, weights: Weights) -> float:
+    return len(values) if weights is None else 1.0
+
+
+@inline
+def weight_of(weights: Weights, i: int) -> float:
     if weights is None:
         return 1.0
     return weights[i]
@@ -106,7 +111,7 @@ _vectorized = partial(jit, fastmath={"reassoc", "nsz", "contract"})
 def _sum(values: np.ndarray, weights: Weights) -> float:
     total = 0.0
     for i in range(len(values)):
-        total += _weight(weights, i) * values[i]
+        total += weight_of(weights, i) * values[i]
     return total
 
 
@@ -114,7 +119,7 @@ def _sum(values: np.ndarray, weights: Weights) -> float:
 def _shortfall(values: np.ndarray, weights: Weights, u: float) -> float:
     total = 0.0
     for i in range(len(values)):
-        total += _weight(weights, i) * (u - values[i] if values[i] < u else 0.0)
+        total += weight_of(weights, i) * (u - values[i] if values[i] < u else 0.0)
     return total
 
 
@@ -122,7 +127,7 @@ def _shortfall(values: np.ndarray, weights: Weights, u: float) -> float:
 def _mass_around(values: np.ndarray, weights: Weights, pivot: float) -> tuple[float, float]:
     below = at = 0.0
     for i in range(len(values)):
-        weight = _weight(weights, i)
+        weight = weight_of(weights, i)
         below += weight if values[i] < pivot else 0.0
         at += weight if values[i] == pivot else 0.0
     return below, at

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import jit
+from risk_rl.compiling import inline, jit
 
 OutcomeFunction = Callable[[int, int, int], Iterable[tuple[float, int, float]]]
 
@@ -38,6 +38,7 @@ class Outcomes(NamedTuple):
         }
 
 
+@inline
 def row_of(t: int, state: int, action: int, table: Outcomes) -> int:
     return t * table.rows_per_stage + state * table.n_actions + action
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
@@ -20,11 +21,11 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
-from risk_rl.planning.policies import Policy, TablePolicy, as_table
+from risk_rl.planning.policies import Policy, as_table, cell_of
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(TablePolicy):
+class Solution:
     """An optimal `policy` (horizon, states), with `predict`.
 
     Attributes:
@@ -32,9 +33,20 @@ class Solution(TablePolicy):
         value: (horizon + 1, states), the nested value.
     """
 
+    policy: np.ndarray = field(repr=False)
     q: np.ndarray = field(repr=False)
     value: np.ndarray = field(repr=False)
     risk: Risk
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """The action for [t, state], or for each row of a batch of them."""
+        return self.policy[cell_of(self.policy.shape, observation)], None
 
 
 def solve(problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:

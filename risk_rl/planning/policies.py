@@ -1,6 +1,5 @@
 """Policies as tables, and as objects with stable-baselines3's `predict`."""
 
-from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,23 +13,6 @@ class Predictor(Protocol):
 
 
 Policy = Predictor | ArrayLike  # The array is a (horizon, states) table of actions.
-
-
-@dataclass(frozen=True, eq=False)
-class TablePolicy:
-    """A (horizon, states) table of actions."""
-
-    policy: np.ndarray = field(repr=False)
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: object = None,
-        episode_start: object = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
-        """The action for [t, state], or for each row of a batch of them."""
-        return self.policy[cell_of(self.policy.shape, observation)], None
 
 
 def cell_of(shape: tuple[int, ...], observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

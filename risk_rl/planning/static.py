@@ -25,11 +25,12 @@ from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import MeanCVaR
+from risk_rl.measures.kernels import mass_of, weight_of
 from risk_rl.model import Model
 from risk_rl.planning.grids import Grid, choose_grids
 from risk_rl.planning.policies import locate
 from risk_rl.planning.rollouts import simulate
-from risk_rl.planning.stage import in_parallel, outcomes_by_cell
+from risk_rl.planning.stage import Stage, share_stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,25 +145,24 @@ def _backup(
     shifts = gain * bonus + (grid.lowest[t] - grid.lowest[t + 1]) / grid.spacing
     worth = mean_weight * grid.spacing
     best = np.full_like(value, -np.inf)
-    outcomes = outcomes_by_cell(model, t, *sampling)
 
-    def run(part: slice) -> None:
+    def run(stage: Stage, part: slice) -> None:
         scratch = np.zeros((model.n_states, 2 * n + 2)), np.empty(n)
-        for state, action, after, rewards, chances in outcomes(part):
-            moved = _expect(after, rewards, chances, gain, shifts, extended, drop, *scratch)
+        for state, action in np.add(np.argwhere(model.dynamics.allowed[t, part]), (part.start, 0)):
+            moved = _expect(stage, state, action, gain, shifts, extended, drop, *scratch)
             q = scratch[1] + mean_weight * (grid.lowest[t + 1] - grid.lowest[t]) + worth * moved
             actions[state, q > best[state]] = action
             np.maximum(q, best[state], out=best[state])
 
-    in_parallel(run, model.n_states, 100.0 * value.size * model.n_actions)
+    share_stage(model, t, sampling, run, model.n_states, 100.0 * model.n_actions)
     return best
 
 
 @jit
 def _expect(
-    next_states: np.ndarray,
-    rewards: np.ndarray,
-    probabilities: np.ndarray,
+    stage: Stage,
+    state: int,
+    action: int,
     gain: float,
     shifts: np.ndarray,
     extended: np.ndarray,
@@ -175,12 +175,15 @@ def _expect(
     Outcomes are first gathered into `mass`, by next state and move, so that the work for each point
     does not grow with their number. `mass` is all zero before and after.
     """
-    n = len(expected)
+    n, (next_states, rewards, weights) = len(expected), stage.outcomes(state, action)
     mean_move = beyond = 0.0
     touched = np.empty((2 * len(rewards), 2), np.int32)
     n_touched = 0
     for i in range(len(rewards)):
-        state, probability = next_states[i], probabilities[i]
+        state, probability = (
+            int(next_states[i]),
+            weight_of(weights, i) / mass_of(rewards, weights),
+        )
         move = gain * rewards[i] + shifts[state]
         mean_move += probability * move
         beyond += probability * min(move + n, 0.0)

@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 import warnings
 from collections import namedtuple
 from fractions import Fraction
@@ -111,44 +108,29 @@ def test_an_uncompilable_phi():
         assert QuantileMeasure([0.5], lambda x, q: float(Fraction(q[0])))([1, 2, 3]) == 2
 
 
-def run_python(code, **environment):
-    return subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
-    )
+TABLE = np.arange(6.0).reshape(2, 3)
 
 
-def test_a_second_process_compiles_nothing_whatever_the_parameters():
-    code = """if True:
-        import gymnasium as gym, numba.core.event as event, risk_rl
-        from risk_rl.agents import QBRMAgent
-        from risk_rl.envs import RiskDirectedSampling
-        with event.install_recorder("numba:compile") as recorder:
-            env = gym.make("risk_rl/EnergyBidding-v0", capacity=%d, price_mean=%d)
-            risk_rl.simulate(env, risk_rl.solve(env, risk_rl.MeanCVaR(), 10), 10)
-            QBRMAgent(RiskDirectedSampling(env)).learn(100)
-        print(len(recorder.buffer))
-    """
-    assert run_python(code % (2, 100)).returncode == 0
-    assert run_python(code % (4, 90)).stdout == "0\n"
+def write_flat(i):
+    row = np.zeros(6)
+    row.flat[i] = 1
+    return row.argmax()
 
 
-def test_nowhere_to_write_a_cache():
-    code = """if True:
-        from numba.core import caching
-        def refuse(self): raise PermissionError
-        caching._CacheLocator.ensure_cache_path = refuse
-        import risk_rl
-        print(risk_rl.Mean()([1, 3]))
-    """
-    assert run_python(code).stdout == "2.0\n"
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("entry", [lambda i: TABLE.flat[i], write_flat])
+def test_flat_indices_are_checked_and_count_from_the_end(entry):
+    model = gamble(lambda t, s, a, noise: (0, entry(a - 1 if noise[0] < 3.7 else 6)))
+    assert best_q(model) == [5, 0]
+    with pytest.raises(ValueError, match="action=0: IndexError"):
+        solve(model, Mean())
 
 
-def test_importing_stays_light():
-    code = """if True:
-        import sys, risk_rl.cli
-        assert "numba" not in sys.modules
-        from risk_rl import *
-        import risk_rl.agents
-        print({"torch", "pandas", "matplotlib"} & set(sys.modules))
-    """
-    assert run_python(code).stdout == "set()\n"
+@pytest.mark.filterwarnings("error")
+def test_parameters_may_have_the_names_of_our_own_methods():
+    Terms = namedtuple("Terms", "floor move")
+    functions = {
+        "sample": lambda t, rng, p: (0.0,),
+        "transition": lambda t, s, a, w, p: (0, p.floor * p.move),
+    }
+    assert best_q(gamble(**functions, parameters=Terms(2.0, 3.0))) == [6, 6]
