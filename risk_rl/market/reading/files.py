@@ -7,7 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
@@ -114,8 +114,6 @@ def _sheets(name: str, data: bytes) -> Iterator[Grid]:
 def _text(cell: object) -> str:
     if isinstance(cell, datetime):  # spreadsheets drift by fractions of a second
         return (cell + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-    if isinstance(cell, time):
-        return cell.isoformat()
     if isinstance(cell, timedelta):  # how 24:00 is stored
         return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
     return str(cell).removesuffix(".0")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from risk_rl.market.reading import spelling, zones
 from risk_rl.market.reading.options import Options, PriceFileError, UnknownDateOrder, listing
-from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key
-from risk_rl.market.reading.table import TIME_NAME, Table, is_summary, mostly
+from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key, tidy
+from risk_rl.market.reading.table import TIME_NAME, Table, mostly
 
 _END = re.compile(
     r"\b(end|ends|ending|ende|he|to|until|bis|fin)\b|(hour|time|interval|period)end|\bend(time|date)"
@@ -22,6 +22,7 @@ _BOOKKEEPING = re.compile(r"publi|creat|updat|(?<!ex)chang|modif|issue|export|do
 _HOUR = re.compile(r"hour|\b(he|hb|hr|h|stunde|hora|ora|heure|uur)\b")
 _PERIOD = re.compile(r"period|interval|quarter|\b(sp|tp)\b")
 _ZONE_NOTE = re.compile(r"time ?(?:s|stamps|zone)\W+(?:are )?(?:in )?(.*)")
+_SUMMARY = re.compile(r"((grand |sub)?total|summe|sum|average|avg|mean|m(in|ax)(imum)?)\b", re.I)
 _SERIAL_DAY_OF_1970 = 25569
 
 
@@ -50,7 +51,8 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
 
     valid = np.isfinite(days + (counts if numbered else seconds))
     for position in np.flatnonzero(priced & ~valid):
-        if not (is_summary(row := table.rows.iloc[position]) and (priced & valid).any()):
+        row = table.rows.iloc[position]
+        if not (any(_SUMMARY.match(tidy(cell)) for cell in row) and (priced & valid).any()):
             raise PriceFileError(f"row {row.name} has a price but no time: {listing(row, 6)}.")
     days, seconds, counts, offsets = days[valid], seconds[valid], counts[valid], offsets[valid]
     priced, repeat, marked = priced[valid], repeat[valid] == 1, np.isfinite(offsets)

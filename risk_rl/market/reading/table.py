@@ -19,7 +19,6 @@ TIME_NAME = re.compile(
     r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch)\b"
 )
 _PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
-_SUMMARY = re.compile(r"((grand |sub)?total|summe|sum|average|avg|mean|m(in|ax)(imum)?)\b", re.I)
 
 
 @dataclass
@@ -224,7 +223,3 @@ def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
         with suppress(ValueError):  # plain numbers throughout are the usual case, and quick
             return np.nan_to_num(cells.astype(float), nan=np.nan, posinf=np.nan, neginf=np.nan)
     return each(cells, lambda cell: spelling.number(cell, mark or "."))
-
-
-def is_summary(row: Iterable[str]) -> bool:
-    return any(_SUMMARY.match(tidy(cell)) for cell in row)
