@@ -49,12 +49,10 @@ def save_report(folder: PathLike, results: Results, overwrite: bool = False) -> 
         raise ValueError("the results must share their prices and battery; save others separately")
     folder, starts = claim_folder(folder, names, overwrite), first.trades.index
     page = _page(results)
-    for result, name in zip(results.values(), names[2:], strict=True):
-        write_text(folder / name, result.trades.to_csv(lineterminator="\n"))
-    settings = {
-        name: {"risk": repr(result.risk), "trades": file, **result.summary()}
-        for (name, result), file in zip(results.items(), names[2:], strict=True)
-    }
+    settings = {}
+    for (name, result), file in zip(results.items(), names[2:], strict=True):
+        write_text(folder / file, result.trades.to_csv(lineterminator="\n"))
+        settings[name] = {"risk": repr(result.risk), "trades": file, **result.summary()}
     summary = {
         "battery": asdict(first.battery),
         "first_start": starts[0].isoformat(),
