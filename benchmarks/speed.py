@@ -5,7 +5,6 @@ and the median ratio is reported, so a busy machine slows both.
 """
 
 import argparse
-import math
 import os
 import signal
 import subprocess
@@ -16,7 +15,6 @@ import tracemalloc
 from pathlib import Path
 
 import gymnasium as gym
-import numba
 import numpy as np
 from quantecon.markov import DiscreteDP, backward_induction
 from scipy import sparse
@@ -30,26 +28,6 @@ from risk_rl.experiments.baselines import train_deep
 ENERGY, RISK, N = "risk_rl/EnergyBidding-v0", MeanCVaR(0.99, 0.5), 1_200_000
 COMMAND = [sys.executable, "-c", "import sys; from risk_rl.cli import main; sys.exit(main())"]
 rng = np.random.default_rng(0)
-
-
-@numba.njit
-def draws(rng, n):
-    """The yardstick: four normals, one uniform, and the two exponentials that make prices."""
-    total = 0.0
-    for _ in range(n):
-        total += math.exp(rng.standard_normal()) + rng.standard_normal() + rng.random()
-        total += math.exp(rng.standard_normal()) + rng.standard_normal()
-    return total
-
-
-@numba.njit
-def variates(rng, n):
-    """The same, if the two exponentials are random variates and not calls to exp."""
-    total = 0.0
-    for _ in range(n):
-        total += rng.normal() + rng.normal() + rng.normal() + rng.normal() + rng.random()
-        total += rng.exponential() + rng.exponential()
-    return total
 
 
 def seconds(call):
@@ -69,13 +47,10 @@ def report(name, text):
 
 def updates():
     env = gym.make(ENERGY)
-    yardsticks = (lambda: draws(rng, N), lambda: variates(rng, N))
-    times = [1e9 * min(seconds(yardstick) for _ in range(9)) / N for yardstick in yardsticks]
-    report("draw time", "{:.1f} ns; {:.1f} ns with exponential variates".format(*times))
     for name, wrapped in (("Algorithm 1", env), ("default sampler", RiskDirectedSampling(env))):
         agent = QBRMAgent(wrapped, RISK, seed=0).learn(5 * N)
-        ratios = [ratio(lambda a=agent: a.learn(N, interval=N), y) for y in yardsticks]
-        report(f"update, {name}", "{:.2f} draw times; {:.2f}".format(*ratios))
+        times = [seconds(lambda a=agent: a.learn(N, interval=N)) for _ in range(15)]
+        report(f"updates a second, {name}", f"{N / np.median(times) / 1e6:.1f} million")
 
     margins, bids = env.unwrapped.model.dynamics.functions["sample"].parameters[3:5]
 
@@ -97,8 +72,7 @@ def updates():
 
 def solving():
     env, cells, n = gym.make(ENERGY), 12 * 7 * 66, 50_000
-    per_draw = ratio(lambda: solve(env, RISK), lambda: draws(rng, 10 * N), 7) * 10 * N
-    report("solve, per cell and scenario", f"{per_draw / (cells * n):.3f} draw times")
+    report("solve", f"{min(seconds(lambda: solve(env, RISK)) for _ in range(5)):.1f} s")
 
     model, lp_seconds = env.unwrapped.model, []
     constraints = sparse.hstack([np.ones((n, 1)), -sparse.eye(n)])

@@ -1,6 +1,8 @@
 """Argument checks whose errors give the expected and the actual value."""
 
+import difflib
 import os
+from collections.abc import Collection
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
@@ -29,6 +31,14 @@ def number_in(name: str, value: object, interval: str = "(-inf, inf)") -> float:
         if above and below:
             return number
     raise ValueError(f"{name} must be a number in {interval}, got {value!r}")
+
+
+def one_of(what: str, given: object, choices: Collection[str]) -> str:
+    if isinstance(given, str) and given in choices:
+        return given
+    close = difflib.get_close_matches(str(given), choices, 1)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+    raise ValueError(f"unknown {what} {given!r}; {hint}")
 
 
 def require_memory(n_bytes: float, what: str) -> None:

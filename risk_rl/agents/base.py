@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from tqdm import tqdm
@@ -18,12 +18,12 @@ from risk_rl.agents.fingerprint import Fingerprint
 from risk_rl.agents.monitor import N_RECORDS, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.spaces import Spaces
-from risk_rl.agents.tally import new_tally, tally_arrays
+from risk_rl.agents.tally import TALLY, tally_arrays
 from risk_rl.archives import Archive, write_archive
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import Problem, alterations, env_of, model_under, sampler_of
-from risk_rl.files import PathLike, numbered_folder
+from risk_rl.files import PathLike, Record, numbered_folder
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
@@ -63,7 +63,7 @@ class Agent(ABC):
         *self._rngs, self._predict_rng = np.random.default_rng(self._seed).spawn(5)
         has_masks = model and model.shape == self.shape
         self._feasible = model.feasible if model and has_masks else np.ones(self.shape[2], bool)
-        self._tally, self.seconds = new_tally(), 0.0
+        self._tally, self.seconds = np.zeros(1, TALLY), 0.0
         self.log_name: str | None = None
         self._fingerprint: Fingerprint | None = None
 
@@ -78,7 +78,7 @@ class Agent(ABC):
 
     @property
     def num_timesteps(self) -> int:
-        return int(self._tally.timesteps[0])
+        return int(self._tally["timesteps"][0])
 
     def learn(
         self,
@@ -113,9 +113,7 @@ class Agent(ABC):
                     left, self.seconds = left - n_steps, self.seconds + seconds
                     bar.update(n_steps)
                     if log and log.is_due:
-                        has_true_rewards = bool(self.model or not self._mixture)
-                        training = log.training(bool(self._mixture), has_true_rewards)
-                        log.record(training | self._scalars())
+                        self._record(log)
                 if callback:
                     answer, self._black_box.in_step = callback(self), False
                     left = left if answer is None or answer else 0
@@ -198,7 +196,7 @@ class Agent(ABC):
         }
 
     @classmethod
-    def _arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
+    def _arguments(cls, settings: Record) -> Record:
         """The inverse of what a subclass adds to `_settings`."""
         return settings
 
@@ -231,6 +229,12 @@ class Agent(ABC):
             return self._train(self.model, n_steps)
         pupil = Pupil(self._exploration, self._choose, self._learn_episode, self._stop_sharing)
         self._black_box.advance(n_steps, pupil, self._rngs[0])
+
+    def _record(self, log: Monitor) -> None:
+        scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
+        if self._mixture and (model := model_under(self.env)):
+            scalars["sampler/effective_sample_size"] = self._mixture.effective_share(model)
+        log.record(scalars | self._scalars())
 
     def _open_log(self, n_steps: int) -> Monitor:
         folder = Path(self.tensorboard_log or "")

@@ -8,7 +8,6 @@ import numpy as np
 
 from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.stationarity import Evidence
-from risk_rl.agents.tally import count_episode
 from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import sampler_of
@@ -97,8 +96,9 @@ class BlackBox:
     def _observe(self, t: int, observation: np.ndarray, info: dict[str, np.ndarray]) -> None:
         if self._spaces.has_time and observation[0] != t:
             raise ValueError(f"at step {t} the observation was {observation}, not [t, state]")
-        self._state, mask = self._spaces.state_of(observation), info.get("action_mask", ())
-        listed = np.flatnonzero(mask).tolist() if np.size(mask) == self._shape[2] else None
+        self._state, mask = self._spaces.state_of(observation), info.get("action_mask")
+        has_mask = mask is not None and len(mask) == self._shape[2]
+        listed = np.flatnonzero(info["action_mask"]).tolist() if has_mask else None
         self._allowed: Sequence[int] = listed or range(self._shape[2])
 
     def _step(self, t: int, action: int) -> tuple[Step, bool]:
@@ -129,7 +129,8 @@ class BlackBox:
         sizes = pupil.learn(rows, shares)
         if self._sampler and was_retraced:
             self._sampler.adapt(sizes)
-        count_episode(tally, rows)
+        tally[0]["episodes"] += 1
+        tally[0]["totals"][0] += sum(step[3] for step in steps)
         if self._evidence and shares and not self._evidence.weigh(rows, tally["episodes"][0]):
             pupil.stop_sharing()
         self._episode = None

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from risk_rl.agents.tally import FIELDS
 from risk_rl.files import PathLike, plain
 
 N_RECORDS = 50
@@ -16,11 +15,11 @@ N_RECORDS = 50
 class Monitor:
     """Says when a record is due, and adds to it what `tally` shows since the one before."""
 
-    def __init__(self, folder: PathLike, tally: np.recarray, n_steps: int) -> None:
+    def __init__(self, folder: PathLike, tally: np.ndarray, n_steps: int) -> None:
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-        self._writer, self._tally = EventFileWriter(str(folder)), tally
-        self._end, self._spacing = tally.timesteps[0] + n_steps, n_steps // N_RECORDS
+        self._writer, self._tally = EventFileWriter(str(folder)), tally.view(np.recarray)
+        self._end, self._spacing = self._tally.timesteps[0] + n_steps, n_steps // N_RECORDS
         self._mark()
 
     @property
@@ -29,14 +28,11 @@ class Monitor:
         due = min(self._before.timesteps + self._spacing, self._end)
         return self._tally.timesteps[0] >= due or time.perf_counter() > self._started + 10
 
-    def training(self, has_sampler: bool, has_true_rewards: bool) -> dict[str, float]:
-        new = {name: self._tally[0][name] - self._before[name] for name in FIELDS}
-        scalars = {"time/fps": new["timesteps"] / (time.perf_counter() - self._started)}
-        if new["episodes"] and has_true_rewards:
-            scalars["rollout/ep_rew_mean"] = new["reward"] / new["episodes"]
-        if new["ratio_squared"] and has_sampler:
-            effective = new["ratio"] ** 2 / new["ratio_squared"]
-            scalars["sampler/effective_sample_size"] = effective / new["timesteps"]
+    def training(self, has_true_rewards: bool) -> dict[str, float]:
+        now, before, seconds = self._tally[0], self._before, time.perf_counter() - self._started
+        scalars = {"time/fps": (now.timesteps - before.timesteps) / seconds}
+        if has_true_rewards and (n_episodes := now.episodes - before.episodes):
+            scalars["rollout/ep_rew_mean"] = (now.totals[0] - before.totals[0]) / n_episodes
         return scalars
 
     def record(self, scalars: Mapping[str, float]) -> None:

@@ -4,21 +4,19 @@ import numpy as np
 
 from risk_rl.compiling import inline
 
-_CLOCK = ["timesteps", "state", "episodes"]  # The state is the one that the next step starts from.
-_TOTALS = ["reward", "ratio", "ratio_squared"]  # Sums over all timesteps, for the log.
-FIELDS = _CLOCK + _TOTALS
-
-
-def new_tally() -> np.recarray:
-    """One record, in an array so that copies and views of it work."""
-    fields = [(name, np.int64) for name in _CLOCK] + [(name, np.float64) for name in _TOTALS]
-    return np.zeros(1, fields).view(np.recarray)
+TALLY = np.dtype(
+    [
+        ("timesteps", np.int64),
+        ("state", np.int64),  # On a model, the state that the next step starts from.
+        ("episodes", np.int64),
+        ("totals", np.float64, (3,)),  # The sum of all rewards. The other two are not in use.
+    ]
+)
 
 
 def tally_arrays(tally: np.ndarray) -> dict[str, np.ndarray]:
     """Views, by the names that they have in a saved agent."""
-    numbers = np.asarray(tally).view(np.int64)
-    return {"clock": numbers[: len(_CLOCK)], "totals": numbers[len(_CLOCK) :].view(np.float64)}
+    return {"clock": tally.view(np.int64)[:3], "totals": tally["totals"][0]}
 
 
 @inline
@@ -27,20 +25,9 @@ def next_stage(tally: np.record, horizon: int) -> int:
 
 
 @inline
-def count_step(
-    tally: np.record, horizon: int, next_state: int, reward: float, ratio: float
-) -> None:
-    """For a pass over all stages, which counts as an episode."""
+def count_step(tally: np.record, horizon: int, next_state: int, reward: float) -> None:
+    """On a model, where a pass over all stages counts as an episode."""
     tally.timesteps += 1
     tally.episodes += next_stage(tally, horizon) == horizon
     tally.state = next_state
-    tally.reward += reward
-    tally.ratio += ratio
-    tally.ratio_squared += ratio * ratio
-
-
-def count_episode(tally: np.ndarray, steps: np.ndarray) -> None:
-    """For a black box's episode, whose timesteps were counted as they were taken."""
-    rewards, ratios = steps[:, 3], steps[:, 4]
-    tally["episodes"] += 1
-    tally_arrays(tally)["totals"] += rewards.sum(), ratios.sum(), ratios @ ratios
+    tally.totals[0] += reward

@@ -39,11 +39,6 @@ class _ForgivingCache(FunctionCache):
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFiles
 
-    def load_overload(self, *arguments: object) -> object:
-        with suppress(Exception):  # Whatever the damage, it is a miss.
-            return super().load_overload(*arguments)
-        return None
-
     def save_overload(self, *arguments: object) -> None:
         with suppress(Exception):
             super().save_overload(*arguments)
@@ -57,9 +52,11 @@ class _CheckedFiles(IndexDataCacheFile):
         super().save(key, (_digest(content), content))
 
     def load(self, key: object) -> object:
-        digest, content = super().load(key) or (b"", b"")
-        saved_key, data = pickle.loads(content) if digest == _digest(content) else (None, None)
-        return data if saved_key == key else None
+        with suppress(Exception):  # Whatever the damage, it is a miss.
+            digest, content = super().load(key)
+            saved_key, data = pickle.loads(content) if digest == _digest(content) else (None, None)
+            return data if saved_key == key else None
+        return None
 
     def _load_index(self) -> object:
         with suppress(Exception):  # The next save then writes a sound one.

@@ -6,6 +6,7 @@ from typing import Literal
 import gymnasium as gym
 import numpy as np
 
+from risk_rl.checks import one_of
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step, Wrapper
 from risk_rl.model.calls import Place
 from risk_rl.model.dynamics import Noise
@@ -41,8 +42,7 @@ class RiskDirectedSampling(Wrapper, gym.utils.RecordConstructorArgs):
                 f"risk-directed sampling needs a Model with a density, and {base} has none; pass "
                 "density=(t, noise) -> float to Model, or train without the sampler"
             )
-        if method not in METHODS:
-            raise ValueError(f"method must be 'default' or 'paper', got {method!r}")
+        one_of("method", method, METHODS)
         if not isinstance(basis, Basis | None):
             raise TypeError(f"basis must be a risk_rl.envs.Basis(means, deviations), got {basis!r}")
         if basis is None and method == "paper":

@@ -87,7 +87,7 @@ def compare(
         entry = make(*arguments)
         while entry.name in results:  # A user's policy keeps its name.
             entry.name += " (built in)"
-        results[entry.name] = score(entry, model, risk, alpha, n_episodes, n_scenarios, seed)
+        results[entry.name] = score(entry, lineup, n_episodes)
         return results[entry.name]
 
     simulate(model, solve(model, risk, 10), 2)  # Compile now, so that no policy is charged for it.
@@ -96,15 +96,21 @@ def compare(
     for name in baselines:
         add(name, lineup.baseline, name)
     for weight in nested_weights:
-        add(f"nested, weight {weight:g}", lineup.nested, weight)
-    means = {w: add(f"static, weight {w:g}", lineup.static, w).mean.value for w in static_weights}
+        add(f"nested, weight {weight:g}", lineup.frontier, "nested", weight)
+    means = {
+        w: add(f"static, weight {w:g}", lineup.frontier, "static", w).mean.value
+        for w in static_weights
+    }
     if min_mean is not None and means.get(1.0, -float("inf")) < min_mean:
         # The mean falls as the weight rises, so bisect between the plans on either side.
         low = max((w for w in means if means[w] >= min_mean), default=0.0)
         high = min((w for w in means if w > low), default=1.0)
         while high - low > 0.02:
             weight = round((low + high) / 2, 3)
-            enough = add(f"static, weight {weight:g}", lineup.static, weight).mean.value >= min_mean
+            enough = (
+                add(f"static, weight {weight:g}", lineup.frontier, "static", weight).mean.value
+                >= min_mean
+            )
             low, high = (weight, high) if enough else (low, weight)
     if not results:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")

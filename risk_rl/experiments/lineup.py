@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from risk_rl.agents import QBRMAgent
+from risk_rl.checks import one_of
 from risk_rl.experiments.baselines import (
     DEEP_BASELINES,
     RandomPolicy,
@@ -42,12 +43,8 @@ class Entry:
 def check_baselines(names: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys(names.split(",") if isinstance(names, str) else names))
     for name in names:
-        if name in DEEP_BASELINES:
+        if one_of("baseline", name, BASELINES + DEEP_BASELINES) in DEEP_BASELINES:
             require_stable_baselines3(name)
-        elif name not in BASELINES:
-            raise ValueError(
-                f"unknown baseline {name!r}; choose from {', '.join(BASELINES + DEEP_BASELINES)}"
-            )
     return names
 
 
@@ -72,13 +69,11 @@ class Lineup:
         return entry
 
     def baseline(self, name: str) -> Entry:
-        model, sampling = self.model, (self.n_scenarios, self.seed)
+        model = self.model
         if name == "optimum":
-            return self._solved(NEUTRAL, "baseline", lambda: solve(model, Mean(), *sampling))
+            return self._solved(NEUTRAL, "baseline", solve, Mean())
         if name == "myopic":
-            return self._solved(
-                name, "baseline", lambda: myopic_policy(model, self.risk, *sampling)
-            )
+            return self._solved(name, "baseline", myopic_policy, self.risk)
         if name == "random":
             return Entry(name, "baseline", RandomPolicy(model, self.seed), 0, 0)
         if name == "q-learning":
@@ -92,28 +87,17 @@ class Lineup:
         train_deep(name, model, self.baseline_timesteps, self.seed, self.tensorboard_log, watch)
         return entry
 
-    def nested(self, weight: float) -> Entry:
-        arguments = self.model, MeanCVaR(self.alpha, weight), self.n_scenarios, self.seed
-        return self._solved(
-            f"nested, weight {weight:g}", "nested", lambda: solve(*arguments), weight
-        )
+    def frontier(self, kind: str, weight: float) -> Entry:
+        """The best "nested" or "static" policy that gives this weight to the tail."""
+        how = (solve_static_cvar, self.alpha, weight)
+        how = how if kind == "static" else (solve, MeanCVaR(self.alpha, weight))  # type: ignore[assignment]
+        return replace(self._solved(f"{kind}, weight {weight:g}", kind, *how), weight=weight)
 
-    def static(self, weight: float) -> Entry:
-        arguments = self.model, self.alpha, weight, self.n_scenarios, self.seed
-        return self._solved(
-            f"static, weight {weight:g}", "static", lambda: solve_static_cvar(*arguments), weight
-        )
-
-    def _solved(
-        self, name: str, kind: str, make: Callable[[], Policy], weight: float = math.nan
-    ) -> Entry:
-        start, policy = time.perf_counter(), make()
-        samples = (
-            0
-            if self.model.dynamics.outcomes
-            else self.n_scenarios * int(self.model.dynamics.allowed.sum())
-        )
-        return Entry(name, kind, policy, samples, time.perf_counter() - start, weight)
+    def _solved(self, name: str, kind: str, solver: Callable[..., Policy], *risk: object) -> Entry:
+        dynamics, start = self.model.dynamics, time.perf_counter()
+        policy = solver(self.model, *risk, self.n_scenarios, self.seed)
+        samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
+        return Entry(name, kind, policy, samples, time.perf_counter() - start)
 
     def _train(self, entry: Entry, agent: QBRMAgent) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
@@ -132,8 +116,7 @@ class Lineup:
     def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
         model, fresh = self.model, self.seed + 1
         mean = float(simulate(model, entry.policy, 20_000, fresh).mean())
-        nested = evaluate(model, entry.policy, self.risk, self.n_scenarios, fresh)[
-            0, model.initial_state
-        ]
+        values = evaluate(model, entry.policy, self.risk, self.n_scenarios, fresh)
+        nested = values[0, model.initial_state]
         entry.curve.append((samples, mean, float(nested)))
         return {"eval/mean_reward": mean, "eval/nested_value": float(nested)}

@@ -21,16 +21,7 @@ def legend(comparison: Standings) -> str:
 
 
 def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
-    header = [
-        "policy",
-        "mean",
-        "VaR",
-        "static CVaR",
-        "loss %",
-        "nested value",
-        "samples",
-        "seconds",
-    ]
+    header = ["policy", *SCORES.values(), "samples", "seconds"]
     scale, rows = _scale(comparison), []
     for name, result in comparison.results.items():
         cells = [

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.experiments.lineup import Entry
+from risk_rl.experiments.lineup import Entry, Lineup
 from risk_rl.measures import CVaR, VaR
-from risk_rl.measures.measures import Risk
-from risk_rl.model import Model
 from risk_rl.planning import evaluate
 from risk_rl.planning.policies import as_table, is_table, observes_earned
 from risk_rl.planning.rollouts import episodes
@@ -24,34 +22,33 @@ class Estimate(NamedTuple):
     high: float
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Result(Entry):
     """An entry with its scores. All but the nested value are of the episode's total reward.
 
     The nested value is NaN, and `table` None, unless the action depends on t and state alone.
     """
 
-    mean: Estimate = field(kw_only=True)
-    var: Estimate = field(kw_only=True)
-    static_cvar: Estimate = field(kw_only=True)
-    loss_probability: Estimate = field(kw_only=True)
-    nested_value: Estimate = field(kw_only=True)
-    totals: np.ndarray = field(kw_only=True, repr=False)
-    table: np.ndarray | None = field(kw_only=True, repr=False)
+    mean: Estimate
+    var: Estimate
+    static_cvar: Estimate
+    loss_probability: Estimate
+    nested_value: Estimate
+    totals: np.ndarray = field(repr=False)
+    table: np.ndarray | None = field(repr=False)
 
 
-SCORES = ("mean", "var", "static_cvar", "loss_probability", "nested_value")
+SCORES = {
+    "mean": "mean",
+    "var": "VaR",
+    "static_cvar": "static CVaR",
+    "loss_probability": "loss %",
+    "nested_value": "nested value",
+}
 
 
-def score(
-    entry: Entry,
-    model: Model,
-    risk: Risk,
-    alpha: float,
-    n_episodes: int,
-    n_scenarios: int,
-    seed: int,
-) -> Result:
+def score(entry: Entry, lineup: Lineup, n_episodes: int) -> Result:
+    model, alpha, seed = lineup.model, lineup.alpha, lineup.seed
     table = None if observes_earned(entry.policy) else as_table(model, entry.policy)
     for t, (states, actions, earned) in enumerate(episodes(model, entry.policy, n_episodes, seed)):
         if table is not None and not is_table(entry.policy) and (table[t, states] != actions).any():
@@ -66,9 +63,8 @@ def score(
     nested = Estimate(math.nan, math.nan, math.nan)
     if table is not None:
         repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
-        values = [
-            evaluate(model, table, risk, n_scenarios, s)[0, model.initial_state] for s in repeats
-        ]
+        tables = (evaluate(model, table, lineup.risk, lineup.n_scenarios, s) for s in repeats)
+        values = [value[0, model.initial_state] for value in tables]
         nested = _around(np.mean(values), _T * _standard_error(np.array(values)))
     return Result(
         **vars(entry),

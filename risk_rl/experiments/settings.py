@@ -1,11 +1,10 @@
 """One run's settings, from TOML files and flags, and the env and agent that they describe."""
 
-import difflib
 import importlib
 import os
 import sys
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,8 +12,8 @@ from typing import Any, Self
 import gymnasium as gym
 
 from risk_rl.agents import QBRMAgent
-from risk_rl.agents.qbrm.stepsizes import STEPSIZES
-from risk_rl.checks import whole_number
+from risk_rl.agents.qbrm.stepsizes import restore_stepsize
+from risk_rl.checks import one_of, whole_number
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import altering_wrappers, env_of, model_of, model_under, sampler_of
@@ -49,8 +48,8 @@ class Settings:
     def __post_init__(self) -> None:
         if not isinstance(self.env, str):
             raise ValueError(f"env must be a registered id or module:attribute, got {self.env!r}")
-        _choose("measure", self.measure, MEASURES)
-        _choose("sampler", self.sampler, _SAMPLERS)
+        one_of("measure", self.measure, MEASURES)
+        one_of("sampler", self.sampler, _SAMPLERS)
         # One spelling, so that weights 1 and 1.0 are one run.
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
         for name, least in (("iterations", 1), ("horizon", 1), ("scenarios", 1), ("seed", 0)):
@@ -64,7 +63,7 @@ class Settings:
     def with_values(self, values: Mapping[str, Any]) -> Self:
         known = [f.name for f in fields(self)][:-1]
         own = {
-            _choose("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
+            one_of("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
         }
         arguments = self.env_arguments if own.get("env", self.env) == self.env else {}
         given = {key[4:]: value for key, value in values.items() if key.startswith("env.")}
@@ -81,7 +80,7 @@ class Settings:
                     raise ValueError(
                         f"the key {name!r} is unknown outside a table [env] or [agent]"
                     )
-                _choose("table", name, ("env", "agent"))
+                one_of("table", name, ("env", "agent"))
             env = {"env" if k == "id" else f"env.{k}": v for k, v in tables.get("env", {}).items()}
             return self.with_values(tables.get("agent", {}) | env)
         except UnicodeError as error:
@@ -139,15 +138,9 @@ class Settings:
             env = RiskDirectedSampling(
                 env, method="paper" if self.sampler == "paper" else "default"
             )
-        rule = dict(self.stepsize) if isinstance(self.stepsize, dict) else {"rule": self.stepsize}
-        kind = STEPSIZES[_choose("stepsize rule", rule.pop("rule", None), STEPSIZES)]
-        try:
-            stepsize = kind(**rule)
-        except TypeError as error:
-            raise ValueError(f"in stepsize: {error}") from None
         names = ("seed", "horizon", "exploration", "quantile_bounds", "q_bounds", "watch")
         options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        return QBRMAgent(env, self.risk, stepsize=stepsize, **options)
+        return QBRMAgent(env, self.risk, stepsize=restore_stepsize(self.stepsize), **options)
 
     def _construct(self, arguments: Record) -> Env:
         module, colon, attribute = self.env.partition(":")
@@ -165,11 +158,3 @@ class Settings:
         name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
         arguments = {name: self.horizon, **arguments} if self.horizon else arguments
         return gym.make(self.env, **arguments)
-
-
-def _choose(what: str, given: object, choices: Collection[str]) -> str:
-    if isinstance(given, str) and given in choices:
-        return given
-    close = difflib.get_close_matches(str(given), choices, 1)
-    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
-    raise ValueError(f"unknown {what} {given!r}; {hint}")

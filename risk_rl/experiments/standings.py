@@ -43,20 +43,10 @@ class Standings:
 
     def rows(self) -> list[Record]:
         """One flat row for each policy, as in the CSV file; `pandas.DataFrame` takes them."""
-        return [
-            {
-                "policy": name,
-                **{
-                    key + suffix: value
-                    for key in SCORES
-                    for suffix, value in zip(
-                        ("", "_low", "_high"), getattr(result, key), strict=True
-                    )
-                },
-                "alpha": self.alpha,
-                "samples": result.samples,
-                "seconds": result.seconds,
-                "dominated_by": "; ".join(self.dominated.get(name, ())),
-            }
-            for name, result in self.results.items()
-        ]
+        rows: list[Record] = [{"policy": name} for name in self.results]
+        for row, result in zip(rows, self.results.values(), strict=True):
+            for key in SCORES:
+                row[key], row[f"{key}_low"], row[f"{key}_high"] = getattr(result, key)
+            row |= {"alpha": self.alpha, "samples": result.samples, "seconds": result.seconds}
+            row["dominated_by"] = "; ".join(self.dominated.get(result.name, ()))
+        return rows

@@ -1,9 +1,7 @@
 """What each backward step needs: the outcomes of its cells, and threads to share them."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numba
@@ -98,25 +96,6 @@ def in_parallel(run: Callable[[slice], None], n_items: int, work: float) -> None
         return run(slice(0, n_items))
     n_threads = numba.config.NUMBA_NUM_THREADS
     n_parts = min(n_items, n_threads * int(1 + work / (_BETWEEN_SIGNALS * n_threads)))
-    unclaimed = iter(range(n_parts))
-
-    def work_through() -> None:
-        try:
-            for i in unclaimed:
-                run(slice(n_items * i // n_parts, n_items * (i + 1) // n_parts))
-        finally:
-            list(unclaimed)  # After an error or Ctrl-C, the other threads find nothing left.
-
-    helpers = [_pool(os.getpid()).submit(work_through) for _ in range(min(n_threads, n_parts) - 1)]
-    try:
-        work_through()
-    finally:
-        wait(helpers)
-    for helper in helpers:
-        helper.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
+    parts = (slice(n_items * i // n_parts, n_items * (i + 1) // n_parts) for i in range(n_parts))
+    with ThreadPoolExecutor(n_threads) as pool:
+        list(pool.map(run, parts))  # After an error or Ctrl-C, the parts not begun are dropped.

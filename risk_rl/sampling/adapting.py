@@ -16,6 +16,7 @@ class LeastSquares(NamedTuple):
 
     floor: float = 0.0  # The true density's least share.
     first_weight: float = 1.0  # Its first coefficient, where each normal's is 1.
+    tail_only: bool = False  # Whether only a draw in the tail needs its ratio.
 
     def adapt(self, stage: np.record, cell: np.record, drawn: np.record, size: float) -> None:
         theta, phi, fitted, inside = cell.theta, drawn.phi, 0.0, True
@@ -35,13 +36,15 @@ class OnlineEM(NamedTuple):
 
     floor: float = 0.1  # Which keeps the ratio at or below 10.
     first_weight: float = 0.2  # The learner has a true draw already.
+    tail_only: bool = True
     prior_draws: float = 40.0  # What the first coefficients count for.
 
     def adapt(self, stage: np.record, cell: np.record, drawn: np.record, size: float) -> None:
         weight, phi, floor = size * drawn.ratio, drawn.phi, self.floor
         cell.mean_size += (weight - cell.mean_size) * 2 / (cell.count + 1)
-        total = (cell.count + self.prior_draws) * cell.mean_size * drawn.mixed
-        beta = 2 * weight / total if weight else 0.0
+        if weight == 0:
+            return
+        beta = 2 * weight / ((cell.count + self.prior_draws) * cell.mean_size * drawn.mixed)
         for k in range(len(phi)):
             growth = 1 + beta * ((1 - floor) * phi[k] - (drawn.mixed - floor * phi[0]))
             # Never quite 0, so that a component can come back when the values change.

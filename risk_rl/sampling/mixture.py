@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
+from risk_rl.model import Model
 from risk_rl.model.calls import Handle, Place, density, draw
 from risk_rl.sampling.adapting import METHODS, Method
 
@@ -50,6 +51,16 @@ class Mixture(NamedTuple):
         _share_out(self.method.floor, self.cells.view(np.recarray)[place], drawn)
         return drawn.shares
 
+    def effective_share(self, model: Model) -> float:
+        """The effective sample size of fresh draws, as a share, in cells as often as visited."""
+        rng, visits = np.random.default_rng(0), self.cells["count"].ravel() + 1e-9
+        cells = rng.choice(visits.size, 20, p=visits / visits.sum())
+        draws = new_draws(20 * 100, len(self.is_whole), self).reshape(20, 100)
+        with model.dynamics.compiled("sample", "density") as handle:
+            for *place, some in zip(*np.unravel_index(cells, self.cells.shape), draws, strict=True):
+                propose_many(self, handle, tuple(place), rng, some)
+        return draws["ratio"].mean() ** 2 / np.mean(draws["ratio"] ** 2)
+
     @property
     def name(self) -> str:
         return next(name for name, kind in METHODS.items() if type(kind) is type(self.method))
@@ -73,7 +84,7 @@ def new_draws(n: int, width: int, mixture: Mixture | None) -> np.ndarray:
 def propose(
     mixture: Mixture, model: Handle, place: Place, rng: np.random.Generator, drawn: np.record
 ) -> None:
-    """Fill `drawn` from the mixture of the cell at `place`."""
+    """Fill `drawn` from the mixture of the cell at `place`, as far as its true density."""
     _share_out(mixture.method.floor, mixture.cells[place], drawn)
     remaining, chosen = rng.random(), 0
     for k in range(len(drawn.shares) - 1):
@@ -87,7 +98,7 @@ def propose(
         for j in range(len(drawn.point)):
             point = normals[chosen - 1, 0, j] + normals[chosen - 1, 1, j] * rng.standard_normal()
             drawn.point[j], drawn.noise[j] = point, np.rint(point) if mixture.is_whole[j] else point
-    _weigh(mixture, model, place[0], drawn)
+    drawn.phi[0] = density(model, place[0], drawn.noise)
 
 
 @inline
@@ -97,8 +108,8 @@ def ratio_of_true_draw(
     """The likelihood ratio that `drawn.noise` would have had, coming from the mixture."""
     _share_out(mixture.method.floor, mixture.cells[place], drawn)
     _spread(mixture, rng, drawn)
-    _weigh(mixture, model, place[0], drawn)
-    return drawn.ratio
+    drawn.phi[0] = density(model, place[0], drawn.noise)
+    return weigh(mixture, place[0], drawn)
 
 
 @inline
@@ -116,6 +127,7 @@ def propose_many(
     mixture, model, rng, draws = borrow((mixture, model, rng, draws))
     for i in range(len(draws)):
         propose(mixture, model, place, rng, draws[i])
+        weigh(mixture, place[0], draws[i])
 
 
 @jit
@@ -142,8 +154,8 @@ def _spread(mixture: Mixture, rng: np.random.Generator, drawn: np.record) -> Non
 
 
 @inline
-def _weigh(mixture: Mixture, model: Handle, t: int, drawn: np.record) -> None:
-    """Fill in the densities and the ratio."""
+def weigh(mixture: Mixture, t: int, drawn: np.record) -> float:
+    """Fill in the other densities, and give the likelihood ratio."""
     stage, phi = mixture.stages[t], drawn.phi
     for k in range(len(stage.peaks)):
         distance = 0.0
@@ -152,15 +164,16 @@ def _weigh(mixture: Mixture, model: Handle, t: int, drawn: np.record) -> None:
         phi[k + 1] = distance
     for k in range(len(stage.peaks)):
         phi[k + 1] = stage.peaks[k] * _bell(phi[k + 1])
-    phi[0], mixed = density(model, t, drawn.noise), 0.0
+    mixed = 0.0
     for k in range(len(phi)):
         mixed += drawn.shares[k] * phi[k]
     drawn.mixed, drawn.ratio = mixed, phi[0] / mixed
+    return drawn.ratio
 
 
 @inline
 def _bell(square: float) -> float:
-    """exp(-square / 2), to 12 digits below 100. Calls to exp would slow learning by a sixth."""
+    """exp(-square / 2), to 12 digits below 100. Calls to exp slow learning by a tenth."""
     x = min(square, 1200.0) * (-1 / 2048)
     y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     for _ in range(10):

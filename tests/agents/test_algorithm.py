@@ -121,7 +121,7 @@ def the_default_algorithm(model, sampler):
             beta = 2 / (k + 40) * abs(excess) * ratio / size[cell] if size[cell] else 0
             responsibility = adaptive * densities / mixed
             step = 0.9 * responsibility - adaptive * responsibility.sum()
-            theta[cell] = np.maximum(adaptive + beta * step, 1e-4)
+            theta[cell] = np.maximum(adaptive + beta * step, 1e-4) if beta else theta[cell]
     return q, u
 
 

@@ -2,6 +2,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import CliffWalkingEnv
 from quantecon.markov import DiscreteDP, backward_induction
 from scipy import sparse
 from truth import gamble, puterman
@@ -45,7 +46,7 @@ def test_sparse_stays_sparse():
 @pytest.mark.parametrize(
     ("env", "horizon", "value"),
     [
-        (gym.make("CliffWalking-v1"), 30, -13),  # The shortest path, and nothing after it.
+        (CliffWalkingEnv(), 30, -13),  # The shortest path, and nothing after it.
         (gym.make("FrozenLake-v1", is_slippery=False), 6, 1),
         (gym.make("FrozenLake-v1", is_slippery=False), 5, 0),
     ],

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,13 +12,13 @@ from risk_rl.agents.logged import Transitions, read_log, shape_of
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
-from risk_rl.agents.qbrm.stepsizes import STEPSIZES, Adaptive, Stepsize
+from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
 from risk_rl.agents.spaces import Spaces
 from risk_rl.archives import Archive
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.stack import Problem
-from risk_rl.files import PathLike
+from risk_rl.files import PathLike, Record
 from risk_rl.measures import CVaR, MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
@@ -100,7 +99,7 @@ class QBRMAgent(Agent):
         spaces = Spaces((2,), (0, 0), (horizon + 1, n_states), True, 0, n_actions)
         agent: Self = cls(spaces, risk, horizon=horizon, discount=discount)
         experience.fit(agent._learner, log)
-        agent._tally.timesteps = len(log.state)
+        agent._tally["timesteps"] = len(log.state)
         return agent
 
     @property
@@ -172,12 +171,12 @@ class QBRMAgent(Agent):
     def _train(self, model: Model, n_steps: int) -> None:
         assert self._pairs
         if not self.num_timesteps:
-            guess_values(model, self._pairs, self._tables.value)
+            guess_values(model, *self._pairs, self._tables.value)
         draws = new_draws(2, model.dynamics.noise_size, self._mixture)
         with model.dynamics.compiled(
             "sample", "step", *["density"] * bool(self._mixture)
         ) as handle:
-            simulator = Simulator(handle, self._pairs, self._exploration, draws, tuple(self._rngs))
+            simulator = Simulator(handle, self._exploration, *self._pairs, draws, *self._rngs)
             algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
 
     def _choose(self, t: int, state: int, allowed: Sequence[int], explores: bool) -> int:
@@ -230,14 +229,12 @@ class QBRMAgent(Agent):
         }
 
     def _settings(self) -> dict[str, object]:
-        rule = [name for name, kind in STEPSIZES.items() if isinstance(self._stepsize, kind)][-1]
         own = {"exploration": self._exploration, "watch": self._watch, **self._bounds}
-        return super()._settings() | own | {"stepsize": {"rule": rule, **asdict(self._stepsize)}}
+        return super()._settings() | own | {"stepsize": describe_stepsize(self._stepsize)}
 
     @classmethod
-    def _arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        numbers = dict(settings["stepsize"])
-        return settings | {"stepsize": STEPSIZES[numbers.pop("rule")](**numbers)}
+    def _arguments(cls, settings: Record) -> Record:
+        return settings | {"stepsize": restore_stepsize(settings["stepsize"])}
 
     def _arrays(self) -> dict[str, np.ndarray]:
         cells, value, _, policy = self._tables

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.agents.qbrm.estimators import Estimator, Target, tail_begins
-from risk_rl.agents.qbrm.simulator import Simulator, draw_noise, outcome, pick_pair, true_ratio
+from risk_rl.agents.qbrm.simulator import Simulator, any_pair, draw_second, either
 from risk_rl.agents.qbrm.stepsizes import Rule
 from risk_rl.agents.qbrm.tables import Cell, Tables, cell_at, h, set_q
 from risk_rl.agents.tally import count_step, next_stage
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.kernels import Terms
-from risk_rl.model.calls import Place
-from risk_rl.sampling.mixture import Mixture, adapt
+from risk_rl.model.calls import Place, draw, step
+from risk_rl.sampling.mixture import Mixture, adapt, ratio_of_true_draw, weigh
 
 
 class Learner(NamedTuple):
@@ -38,9 +38,11 @@ def run(
     learner, simulator, sampler = borrow((learner, simulator, sampler))
     for _ in range(n_steps):
         n = tally.episodes + 1
-        cell = cell_at(learner.tables, learner.terms, choose(learner, simulator, tally))  # 2 and 7
-        first, second = targets(learner, simulator, sampler, cell, tally)  # Step 3.
-        gamma, eta = visit(learner, cell, first, second, n)
+        place = choose(learner, simulator, tally)  # Steps 2 and 7.
+        cell = cell_at(learner.tables, learner.terms, place)
+        x, y = targets(learner, simulator, sampler, cell.place, tally)  # Step 3.
+        gamma, eta = visit(learner, cell, x, y, n)
+        first, second = with_ratios(simulator, sampler, cell, x, y)
         estimate, size = learner.estimator.estimate(cell, first, second, eta)  # Step 5.
         quantile_step(learner, cell, first, second, gamma)  # Step 4.
         q_step(learner, cell, estimate, eta)  # Step 6.
@@ -51,41 +53,55 @@ def run(
 def choose(learner: Learner, simulator: Simulator, tally: np.record) -> Place:
     """Section 5.3: a pair at random, as always at t = 0, or else the best action where we are."""
     t = next_stage(tally, len(learner.tables.policy))
-    chance = simulator.exploration if t else 1.0
-    return pick_pair(simulator, t, chance, tally.state, learner.tables.policy[t, tally.state])
+    luck, chance = simulator.exploring_rng.random(), simulator.exploration if t else 1.0
+    best = t, tally.state, learner.tables.policy[t, tally.state]
+    return either(luck < chance, any_pair(simulator, t, luck / chance), best)
 
 
 @inline
 def targets(
-    learner: Learner, simulator: Simulator, sampler: Mixture | None, cell: Cell, tally: np.record
-) -> tuple[Target, Target]:
-    """Two independent targets: of a true draw, and of another or of the sampler's."""
-    future, n_draws = learner.tables.value[cell.place[0] + 1], learner.estimator.n_draws
-    ratio = draw_noise(simulator, sampler, cell.place, n_draws)
-    after, reward = outcome(simulator, cell.place, 0)
-    count_step(tally, len(learner.tables.policy), after, reward, ratio)
-    x = y = reward + learner.discount * future[after]
-    if n_draws == 2 and ratio > 0:  # The model need not cope with noise that cannot occur.
-        after, reward = outcome(simulator, cell.place, 1)
-        y = reward + learner.discount * future[after]
-    if sampler is not None and x < tail_begins(cell):  # The true draw's ratio counts only there.
-        return Target(x, true_ratio(simulator, sampler, cell.place)), Target(y, ratio)
-    return Target(x, 1.0), Target(y, ratio)
+    learner: Learner, simulator: Simulator, sampler: Mixture | None, place: Place, tally: np.record
+) -> tuple[float, float]:
+    """Of a true draw, and of an independent one, which a sampler makes if there is one."""
+    model, draws, future = simulator.model, simulator.draws, learner.tables.value[place[0] + 1]
+    draw(model, place[0], simulator.first_rng, draws[0].noise)
+    has_second = learner.estimator.n_draws == 2 and draw_second(simulator, sampler, place)
+    next_state, reward = step(model, place, draws[0].noise)
+    count_step(tally, len(learner.tables.policy), next_state, reward)
+    x = reward + learner.discount * future[next_state]
+    if has_second:
+        next_state, reward = step(model, place, draws[1].noise)
+    return x, reward + learner.discount * future[next_state]
 
 
 @inline
-def visit(
-    learner: Learner, cell: Cell, first: Target, second: Target, n: int
-) -> tuple[float, float]:
+def visit(learner: Learner, cell: Cell, x: float, y: float, n: int) -> tuple[float, float]:
     """Count the visit, and give its stepsizes. A cell starts at its data, of whatever scale."""
-    learned, lower = cell.learned, min(first.value, second.value)
+    learned = cell.learned
     learned.visits += 1
-    learned.lowest = min(learned.lowest, lower)
+    learned.lowest = min(learned.lowest, min(x, y))
     if learned.visits == 1:
         for i in range(len(learned.quantiles)):
-            learned.quantiles[i] = project(lower, learner.quantile_bounds)
-        learned.q = h(cell, first.value)
+            learned.quantiles[i] = project(min(x, y), learner.quantile_bounds)
+        learned.q = h(cell, x)
     return learner.rule.stepsizes(cell.place[0], n, learned.visits)
+
+
+@inline
+def with_ratios(
+    simulator: Simulator, sampler: Mixture | None, cell: Cell, x: float, y: float
+) -> tuple[Target, Target]:
+    """Likelihood ratios are costly, so each is found only where it will count."""
+    first = second = 1.0
+    if sampler is not None:
+        model, draws, cut = simulator.model, simulator.draws, tail_begins(cell)
+        if y < cut or not sampler.method.tail_only:
+            second = weigh(sampler, cell.place[0], draws[1])
+        if x < cut and sampler.method.tail_only:
+            first = ratio_of_true_draw(
+                sampler, model, cell.place, simulator.spreading_rng, draws[0]
+            )
+    return Target(x, first), Target(y, second)
 
 
 @inline

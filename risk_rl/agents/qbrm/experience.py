@@ -29,7 +29,7 @@ def replay(learner: Learner, steps: np.ndarray, shares: bool, n: int) -> np.ndar
             future = 0.0 if after == ENDED else learner.tables.value[t + 1, after]
             target = Target(steps[own, 3] + learner.discount * future, steps[own, 4])
             cell = cell_at(learner.tables, learner.terms, (t, state, action))
-            gamma, eta = visit(learner, cell, target, target, n)
+            gamma, eta = visit(learner, cell, target.value, target.value, n)
             estimate, size = learner.estimator.estimate(cell, target, target, eta)
             quantile_step(learner, cell, target, target, gamma)
             q_step(learner, cell, estimate, eta)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.agents.qbrm.tables import Cell
-from risk_rl.checks import number_in
+from risk_rl.checks import number_in, one_of
 from risk_rl.compiling import variant
+from risk_rl.files import Record
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,17 @@ class ScaleFree(NamedTuple):
 
 Rule = Scheduled | ScaleFree
 Stepsize = Adaptive | Harmonic | Polynomial
-STEPSIZES: dict[str, type[Stepsize]] = {
-    "adaptive": Adaptive,
-    "harmonic": Harmonic,
-    "polynomial": Polynomial,
-}
+_RULES = {"adaptive": Adaptive, "harmonic": Harmonic, "polynomial": Polynomial}
+
+
+def describe_stepsize(stepsize: Stepsize) -> Record:
+    name = [name for name, kind in _RULES.items() if isinstance(stepsize, kind)][-1]
+    return {"rule": name, **vars(stepsize)}
+
+
+def restore_stepsize(description: Record | str) -> Stepsize:
+    numbers = dict(description) if isinstance(description, dict) else {"rule": description}
+    try:
+        return _RULES[one_of("stepsize rule", numbers.pop("rule", None), _RULES)](**numbers)
+    except TypeError as error:
+        raise ValueError(f"in stepsize: {error}") from None
