@@ -19,7 +19,7 @@ from risk_rl.envs import RiskDirectedSampling
 from risk_rl.experiments.text import columns
 from risk_rl.files import write_bytes
 from risk_rl.pages import png
-from risk_rl.planning.nested import Yardstick
+from risk_rl.planning.yardstick import Optima, Yardstick
 
 WEIGHTS, CELL, HORIZON = (0.4, 0.45, 0.5, 0.55, 0.6), (11, 0, 33), 12
 TRUE_QUANTILE, TRUE_Q = -596.61, -427.00  # Of CELL, by quadrature.
@@ -116,7 +116,7 @@ def main(out, n_seeds, longest):
     panels = curves.subplots(2, 3, sharex=True, sharey=True).ravel()
     shown = [stops.index(n) for n in (50_000, 10**6, 5 * 10**6) if n in stops]
     for axes, weight in zip(panels, WEIGHTS, strict=False):
-        yardstick = Yardstick(env.unwrapped.model, MeanCVaR(0.99, weight))
+        yardstick = Yardstick(Optima(env.unwrapped.model), MeanCVaR(0.99, weight))
         start = time.perf_counter()
         solve(env, MeanCVaR(0.99, weight))
         times["solve", weight] = time.perf_counter() - start

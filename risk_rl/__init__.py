@@ -6,31 +6,37 @@ from typing import TYPE_CHECKING, Any
 from risk_rl import registration as _registration
 
 if TYPE_CHECKING:
-    from risk_rl.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
+    from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
     from risk_rl.model import Model
     from risk_rl.planning import (
+        StaticPlan,
         evaluate,
         myopic_policy,
         percent_optimal,
         simulate,
         solve,
+        solve_static,
         solve_static_cvar,
     )
 
 __version__ = "0.1.0"
 __all__ = [
     "CVaR",
+    "EVaR",
+    "Entropic",
     "Mean",
     "MeanCVaR",
     "Mix",
     "Model",
     "QuantileMeasure",
+    "StaticPlan",
     "VaR",
     "evaluate",
     "myopic_policy",
     "percent_optimal",
     "simulate",
     "solve",
+    "solve_static",
     "solve_static_cvar",
 ]
 

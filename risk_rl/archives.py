@@ -22,10 +22,10 @@ def write_archive(
 
 
 class Archive:
-    """What `write_archive` wrote for a `kind` of object. Reading it runs no code."""
+    """What `write_archive` wrote for one of these `kinds` of object. Reading it runs no code."""
 
-    def __init__(self, path: PathLike, kind: str) -> None:
-        self.path = path
+    def __init__(self, path: PathLike, *kinds: str) -> None:
+        self.path, kind = path, " or ".join(kinds)
         with open(path, "rb") as file:
             if file.read(2) != b"PK":
                 raise ValueError(f"{path} is not a saved {kind}: it is empty, or not an npz file")
@@ -33,8 +33,11 @@ class Archive:
             with self.blamed(f"is cut short, damaged or not a saved {kind}"):
                 self.arrays: dict[str, np.ndarray] = dict(np.load(file, allow_pickle=False))
                 self.metadata = json.loads(str(self.arrays.pop("metadata", "{}")))
-                if (found := self.metadata.get("format")) != f"risk_rl.{kind}":
-                    raise ValueError(f"it holds a {found}" if found else "it names no format")
+                self.kind = self.metadata.get("format", "").removeprefix("risk_rl.")
+                if self.kind not in kinds:
+                    raise ValueError(
+                        f"it holds a {self.kind}" if self.kind else "it names no format"
+                    )
                 version = int(self.metadata["format_version"])
         if version != 1:
             raise ValueError(

@@ -4,30 +4,36 @@ import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from risk_rl.agents.black_box import BlackBox, Pupil
 from risk_rl.agents.fingerprint import Fingerprint
 from risk_rl.agents.monitor import N_RECORDS, Monitor
 from risk_rl.agents.pacing import Pacer
-from risk_rl.agents.spaces import Spaces
 from risk_rl.agents.tally import TALLY, tally_arrays
 from risk_rl.archives import Archive, write_archive
 from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.model_env import Env
+from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, alterations, env_of, model_under, sampler_of
 from risk_rl.files import PathLike, Record, numbered_folder
 from risk_rl.measures.description import describe, restore
-from risk_rl.measures.measures import Risk
+from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.yardstick import Optima, Scores, Yardstick
 from risk_rl.sampling.mixture import Mixture
+
+_TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 
 
 class Agent(ABC):
@@ -40,6 +46,7 @@ class Agent(ABC):
     """
 
     NAME: ClassVar[str]  # Of its log folders; with "Agent", of its file format.
+    OBJECTIVE: ClassVar[str]  # "nested" or "static"
     _exploration: float
 
     def __init__(
@@ -51,8 +58,8 @@ class Agent(ABC):
         discount: float | None,
         tensorboard_log: PathLike | None,
     ) -> None:
-        self.env = None if isinstance(env, Spaces) else env_of(env)
-        self._spaces = env if isinstance(env, Spaces) else Spaces.of(env_of(env))
+        self.env = None if isinstance(env, Spaces) else _to_step(env)
+        self._spaces = env if isinstance(env, Spaces) else Spaces.of(_to_step(env))
         model = model_under(self.env)
         steps, discount = _agreed(model, "horizon", horizon), _agreed(model, "discount", discount)
         self.horizon = whole_number("horizon", _time_limit(env) if steps is None else steps)
@@ -66,6 +73,7 @@ class Agent(ABC):
         self._tally, self.seconds = np.zeros(1, TALLY), 0.0
         self.log_name: str | None = None
         self._fingerprint: Fingerprint | None = None
+        self.optima: Optima | None = None
 
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
@@ -79,6 +87,17 @@ class Agent(ABC):
     @property
     def num_timesteps(self) -> int:
         return int(self._tally["timesteps"][0])
+
+    @property
+    def samples(self) -> int:
+        """The transitions that training has drawn."""
+        return self.num_timesteps
+
+    def optima_of(self, model: Model, n_scenarios: int) -> Optima:
+        """The exact answers to score it by. They are kept, so a log and a summary share them."""
+        if not (self.optima and self.optima.serves(model, n_scenarios)):
+            self.optima = Optima(model, n_scenarios)
+        return self.optima
 
     def learn(
         self,
@@ -103,6 +122,7 @@ class Agent(ABC):
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler.mixture = self._mixture
         pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
+        yardstick = self._yardstick_for_log()
         with ExitStack() as stack:
             bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
             stack.enter_context(bar)
@@ -113,7 +133,7 @@ class Agent(ABC):
                     left, self.seconds = left - n_steps, self.seconds + seconds
                     bar.update(n_steps)
                     if log and log.is_due:
-                        self._record(log)
+                        self._record(log, yardstick)
                 if callback:
                     answer, self._black_box.in_step = callback(self), False
                     left = left if answer is None or answer else 0
@@ -122,15 +142,15 @@ class Agent(ABC):
     def save(self, path: PathLike) -> None:
         """Write all that training needs to go on. An earlier file stays whole until this one is."""
         self._fingerprint = self._fingerprint or Fingerprint.of(self.env, self.model is None)
-        (facts, probes), (progress, evidence) = self._fingerprint.saved(), self._black_box.saved()
+        facts, probes = self._fingerprint.saved()
         metadata = {
             "settings": self._settings(),
             "spaces": asdict(self._spaces),
             "rngs": [rng.bit_generator.state for rng in self._rngs],
             "log_name": self.log_name,
-            "env": facts | progress,
+            "env": facts | self._facts(),
         }
-        arrays = self._arrays() | probes | evidence | {"feasible": self._feasible}
+        arrays = self._arrays() | probes | {"feasible": self._feasible}
         write_archive(path, f"{self.NAME}Agent", metadata, arrays)
 
     @classmethod
@@ -146,7 +166,7 @@ class Agent(ABC):
 
         `risk` is needed only to go on learning with a `QuantileMeasure`, whose phi is not saved.
         """
-        archive, env = Archive(path, f"{cls.NAME}Agent"), None if env is None else env_of(env)
+        archive, env = Archive(path, f"{cls.NAME}Agent"), None if env is None else _to_step(env)
         with archive.blamed():
             spaces, fingerprint = Spaces.read(archive.metadata["spaces"]), Fingerprint.read(archive)
             options = dict(archive.metadata["settings"], tensorboard_log=tensorboard_log)
@@ -167,24 +187,39 @@ class Agent(ABC):
         return f"{type(self).__name__}(risk={self.risk!r}, timesteps={self.num_timesteps:,})"
 
     @abstractmethod
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """As in stable-baselines3."""
+
+    @abstractmethod
     def _train(self, model: Model, n_steps: int) -> None:
         """Take `n_steps` on a model, and count them in the tally. 0 only compiles."""
 
     @abstractmethod
-    def _choose(self, t: int, state: int, allowed: Sequence[int], explores: bool) -> int:
+    def _choose(
+        self, t: int, state: int, earned: float, allowed: np.ndarray, explores: bool
+    ) -> int:
         """The action to try in a black box."""
 
     @abstractmethod
-    def _learn_episode(self, steps: np.ndarray, shares: bool) -> np.ndarray:
-        """Learn from rows of `black_box.Step`, and give each one's size for a sampler."""
+    def _learn_episode(self, steps: np.ndarray) -> np.ndarray | None:
+        """Learn from rows of `black_box.Step`. It may give each one's size, for a sampler."""
 
     @abstractmethod
-    def _stop_sharing(self) -> None:
-        """The black box has shown a clock, so what the stages lent each other was wrong."""
+    def _policy_to_log(self) -> Policy: ...
 
-    @abstractmethod
-    def _scalars(self) -> dict[str, float]:
-        """For the log. Finding them must change nothing that is learned."""
+    def _scalars(self, yardstick: Yardstick | None, scores: Scores) -> Scores:
+        """What a subclass adds to the log. Finding it must change nothing that is learned."""
+        return {}
+
+    def _facts(self) -> Record:
+        """What has been found out about the env, as plain data. A subclass adds its own."""
+        return {"episode": self._black_box.episode and vars(self._black_box.episode)}
 
     def _settings(self) -> dict[str, object]:
         """The constructor's arguments as plain data. A subclass adds its own."""
@@ -216,25 +251,44 @@ class Agent(ABC):
         if self.env is None:
             self._feasible = archive.arrays["feasible"].astype(bool)
         (timesteps, state, episodes), n_states = archive.arrays["clock"], self.shape[1]
-        is_whole = self.model is None or episodes == timesteps // self.horizon
-        if not (min(timesteps, state, episodes) >= 0 and state < n_states and is_whole):
+        if not (min(timesteps, state, episodes) >= 0 and state < n_states):
             raise ValueError("its clock is out of range")
         for rng, position in zip(self._rngs, archive.metadata["rngs"], strict=True):
             rng.bit_generator.state = position
         self.log_name, self.seconds = archive.metadata["log_name"], math.nan
-        self._black_box.restore(archive)
+        self._black_box.restore(archive.metadata["env"].get("episode"))
 
     def _advance(self, n_steps: int) -> None:
         if self.model:
             return self._train(self.model, n_steps)
-        pupil = Pupil(self._exploration, self._choose, self._learn_episode, self._stop_sharing)
+        pupil = Pupil(self._exploration, self.discount, self._choose, self._learn_episode)
         self._black_box.advance(n_steps, pupil, self._rngs[0])
 
-    def _record(self, log: Monitor) -> None:
+    def _record(self, log: Monitor, yardstick: Yardstick | None) -> None:
         scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
         if self._mixture and (model := model_under(self.env)):
             scalars["sampler/effective_sample_size"] = self._mixture.effective_share(model)
-        log.record(scalars | self._scalars())
+        scores = yardstick.scores(self._policy_to_log()) if yardstick else {}
+        scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
+        log.record(scalars | self._scalars(yardstick, scores))
+
+    def _yardstick_for_log(self) -> Yardstick | None:
+        if not (self.model and self.tensorboard_log):
+            return None
+        budget = 3e8 if self.model.dynamics.is_compiled else 1e6  # Calls that one record may take.
+        optima = self.optima_of(
+            self.model, int(np.clip(budget / math.prod(self.shape), 500, 50_000))
+        )
+        n_episodes = int(np.clip(budget / 1000 / self.horizon, 500, 20_000))
+        alpha = strictest_alpha(stage_terms(self.risk, self.horizon))
+        return Yardstick(optima, self.risk, self.OBJECTIVE, alpha, n_episodes)
+
+    def _sometimes_random(self, actions: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """For `predict`: as often as it explores, any action that is `allowed`."""
+        anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
+        explores = self._predict_rng.random(np.shape(actions)) < self._exploration
+        explores = explores & allowed.any(axis=-1)
+        return np.where(explores, anything + self._spaces.first_action, actions)[()]
 
     def _open_log(self, n_steps: int) -> Monitor:
         folder = Path(self.tensorboard_log or "")
@@ -242,6 +296,11 @@ class Agent(ABC):
         log = Monitor(folder / Path(self.log_name).name, self._tally, n_steps)
         log.settings({"env": str(self.env), "objective": repr(self.risk), **self._settings()})
         return log
+
+
+def _to_step(problem: Problem) -> Env:
+    """An agent keeps count of t and of its earnings itself."""
+    return problem.env if isinstance(problem, ObserveEarned) else env_of(problem)
 
 
 def _agreed(model: Model | None, name: str, given: float | None) -> float | None:

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.agents.spaces import Spaces
 from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
+from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import alterations, model_under
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise

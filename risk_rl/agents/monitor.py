@@ -1,6 +1,7 @@
 """The TensorBoard log of one call of `learn`, written without torch or TensorFlow."""
 
 import json
+import math
 import textwrap
 import time
 from collections.abc import Mapping
@@ -36,7 +37,13 @@ class Monitor:
         return scalars
 
     def record(self, scalars: Mapping[str, float]) -> None:
-        self._add([{"tag": tag, "simple_value": float(x)} for tag, x in scalars.items()])
+        self._add(
+            [
+                {"tag": tag, "simple_value": float(x)}
+                for tag, x in scalars.items()
+                if not math.isnan(x)
+            ]
+        )
         self._mark()
 
     def settings(self, settings: Mapping[str, object]) -> None:

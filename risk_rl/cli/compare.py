@@ -2,6 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from, value_of
 
@@ -11,25 +12,40 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("comparison").add_argument
     add("--baselines", default="", metavar="dqn,ppo", help="to add to the tabular ones")
     add("--baseline-timesteps", type=value_of, default=200_000, metavar="N", help="default: 200000")
-    add("--agent", action="append", metavar="FILE", help="a saved agent, instead of training one")
+    add(
+        "--agent",
+        action="append",
+        metavar="FILE",
+        help="a saved agent or plan, instead of training",
+    )
     add("--min-mean", type=float, metavar="X", help="find the best tail with at least this mean")
     add("--episodes", type=value_of, default=200_000, metavar="N", help="default: 200000")
     add_settings(parser)
 
 
 def run(args: Namespace) -> None:
-    from risk_rl.agents import QBRMAgent
     from risk_rl.envs.stack import model_of
     from risk_rl.experiments import compare
     from risk_rl.experiments.comparison import FILES
     from risk_rl.experiments.lineup import BASELINES, check_baselines
+    from risk_rl.experiments.runs import load_policy
     from risk_rl.files import claim_folder
 
     settings = settings_from(args)
     baselines = check_baselines([*BASELINES, *filter(None, args.baselines.lower().split(","))])
     env = settings.make_model_env()
-    agents = {path: QBRMAgent.load(path, settings.make_env()) for path in args.agent or ()}
-    agents = agents or {"QBRM agent": settings.make_agent(env)}
+    agents = {path: load_policy(path, settings.make_env()) for path in args.agent or ()}
+    if not agents:
+        # Both learners, unless the objective is named or the nested one cannot take the measure.
+        if settings.objective == "nested" and (
+            "objective" in args or settings.measure not in ("entropic", "evar")
+        ):
+            agents["QBRM agent"] = settings.make_agent(env)
+        if settings.objective == "static" or "objective" not in args:
+            static = (
+                settings.for_static_agent() if agents else replace(settings, objective="static")
+            )
+            agents["static agent"] = static.make_agent(env)
     folder = claim_folder(output_folder(args, "compare"), FILES, args.overwrite)
     comparison = compare(
         env,

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from risk_rl.experiments.settings import Settings
 
+_MEASURES = ("mean", "var", "cvar", "mean_cvar", "entropic", "evar")
+
 
 def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
     """A flag that is not given stays out of the namespace, so that it overrides no file."""
@@ -22,9 +24,11 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
     add("--horizon", type=int, help="steps in an episode")
 
     add = parser.add_argument_group("risk", argument_default=SUPPRESS).add_argument
-    add("--measure", choices=("mean", "var", "cvar", "mean_cvar"), help="default: mean_cvar")
+    add("--objective", choices=("nested", "static"), help="guard each step (default), or the total")
+    add("--measure", choices=_MEASURES, help="default: mean_cvar")
     add("--alpha", type=float, help="confidence level; 0.99, the default, looks at the worst 1%%")
     add("--weight", type=float, help="the share given to the tail (default: 0.5)")
+    add("--aversion", type=float, help="of the entropic measure, per unit of reward")
 
     add = parser.add_argument_group("method", argument_default=SUPPRESS).add_argument
     add("--seed", type=int, help="default: 0")

@@ -1,6 +1,7 @@
 """Find the optimal policy by backward recursion."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 from risk_rl.cli.options import add_output, add_settings, settings_from
 
@@ -12,20 +13,29 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from risk_rl.archives import write_archive
-    from risk_rl.experiments.plots import plot_policies
+    from risk_rl.envs.stack import model_of
+    from risk_rl.experiments.policy_plots import plot_policies
     from risk_rl.experiments.summary import summarize, summary_text
     from risk_rl.files import claim_folder, write_bytes, write_json
     from risk_rl.pages import png
+    from risk_rl.planning import StaticPlan
 
     settings = settings_from(args)
     env = settings.make_model_env()
-    names = ("solution.npz", "summary.json", "policy.png")
+    names = ("solution.npz", "plan.npz", "summary.json", "policy.png")
     folder = args.out and claim_folder(args.out, names, args.overwrite)
     summary, policies = summarize(settings, env)
     print(summary_text(summary))
     if folder:
         best = policies["optimum"]
-        arrays = {name: getattr(best, name) for name in ("q", "value", "policy")}
-        write_archive(folder / "solution.npz", "Solution", {}, arrays)
+        for stale in names[:2]:
+            (folder / stale).unlink(missing_ok=True)
+        if isinstance(best, StaticPlan):
+            is_exact, measured = model_of(env).dynamics.outcomes, summary["policies"]["optimum"]
+            best = best if is_exact else replace(best, value=measured["static_value"])
+            best.save(folder / "plan.npz")
+        else:
+            arrays = {name: getattr(best, name) for name in ("q", "value", "policy")}
+            write_archive(folder / "solution.npz", "Solution", {}, arrays)
         write_bytes(folder / "policy.png", png(plot_policies(env, policies)))
         write_json(folder / "summary.json", summary)

@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from risk_rl.experiments import sweep
-    from risk_rl.experiments.text import columns, number
+    from risk_rl.experiments.text import columns, needs_training, number
 
     grid = {
         key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
@@ -34,11 +34,21 @@ def run(args: Namespace) -> int:
     grid |= {key: _values(values) for key, values in args.vary}
     settings = settings_from(args).as_values()
     rows = sweep(grid, args.out, settings, n_jobs=args.jobs, scheduler=args.scheduler)
-    scores = ["nested_value", "mean", "static_cvar", "percent_optimal"]
+    scores = [
+        "gap_closed",
+        "nested_value",
+        "static_value",
+        "mean",
+        "static_cvar",
+        "percent_optimal",
+    ]
+    scores = [key for key in scores if any(key in row for row in rows)]
     lines = [
         [*(str(r[k]) for k in (*grid, "status")), *(number(r.get(k)) for k in scores)] for r in rows
     ]
     print(f"{columns([*grid, 'status', *scores], lines)}\n\nResults: {args.out}/results.csv")
+    if n_short := sum(needs_training(row.get("gap_closed")) for row in rows):
+        print(f"{n_short} of the agents need more training; raise --iterations.")
     failed = [row for row in rows if row["status"] == "failed"]
     for row in failed:
         print(f"risk-rl: error: {row['run']} failed: {row['error']}", file=sys.stderr)

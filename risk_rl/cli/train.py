@@ -29,7 +29,8 @@ def run(args: Namespace) -> None:
         verb = "Resuming" if training.agent.num_timesteps else "Training"
         print(f"{verb} in {training.folder}", flush=True)
         summary = training.finish(progress_bar=sys.stderr.isatty())
-    print(f"\n{summary_text(summary)}\n\nCurves: tensorboard --logdir {_quoted(training)}")
+    print(f"\n{summary_text(summary, training.folder)}")
+    print(f"\nCurves: tensorboard --logdir {_quoted(training)}")
 
 
 def _prepare(args: Namespace) -> "Run":

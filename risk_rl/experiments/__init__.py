@@ -5,8 +5,8 @@ from risk_rl.experiments.plots import (
     plot_distributions,
     plot_frontier,
     plot_learning_curves,
-    plot_policies,
 )
+from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.sweeps import sweep
 
 __all__ = [

@@ -15,6 +15,7 @@ from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.planning import simulate, solve
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.yardstick import Optima
 
 FILES = ("results.csv", "report.html")
 
@@ -55,7 +56,7 @@ def compare(
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
     Args:
-        policies: By name: anything with `predict`, or a table of actions. An untrained `QBRMAgent`
+        policies: By name: anything with `predict`, or a table of actions. An untrained agent
             is trained first, for `timesteps` (by default a million iterations), as Q-learning is.
         risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
@@ -77,9 +78,8 @@ def compare(
         [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
     )
     min_mean = None if min_mean is None else number_in("min_mean", min_mean)
-    lineup = Lineup(
-        model, risk, alpha, n_scenarios, seed, timesteps, baseline_timesteps, tensorboard_log
-    )
+    sizes = n_episodes, timesteps, baseline_timesteps
+    lineup = Lineup(Optima(model, n_scenarios, seed), risk, alpha, *sizes, tensorboard_log)
     results: dict[str, Result] = {}
 
     def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
@@ -87,7 +87,7 @@ def compare(
         entry = make(*arguments)
         while entry.name in results:  # A user's policy keeps its name.
             entry.name += " (built in)"
-        results[entry.name] = score(entry, lineup, n_episodes)
+        results[entry.name] = score(entry, lineup)
         return results[entry.name]
 
     simulate(model, solve(model, risk, 10), 2)  # Compile now, so that no policy is charged for it.

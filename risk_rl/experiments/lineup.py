@@ -1,13 +1,13 @@
 """The policies of a comparison: making each one, and noting what that cost."""
 
 import math
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from risk_rl.agents import QBRMAgent
+from risk_rl.agents.base import Agent
 from risk_rl.checks import one_of
 from risk_rl.experiments.baselines import (
     DEEP_BASELINES,
@@ -18,9 +18,9 @@ from risk_rl.experiments.baselines import (
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
-from risk_rl.model import Model
-from risk_rl.planning import evaluate, myopic_policy, simulate, solve, solve_static_cvar
-from risk_rl.planning.policies import Policy
+from risk_rl.planning import evaluate, simulate
+from risk_rl.planning.policies import Policy, observes_earned
+from risk_rl.planning.yardstick import Optima, Yardstick
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
 NEUTRAL = "risk-neutral optimum"
@@ -36,6 +36,7 @@ class Entry:
     samples: float = math.nan
     seconds: float = math.nan
     weight: float = math.nan  # On the frontier, the share given to the tail.
+    gap_closed: float = math.nan  # For an agent: the percent of the way to its own optimum.
     # Points of (samples, mean, nested value).
     curve: list[tuple[float, float, float]] = field(default_factory=list)
 
@@ -50,63 +51,66 @@ def check_baselines(names: Iterable[str]) -> list[str]:
 
 @dataclass
 class Lineup:
-    model: Model
+    optima: Optima
     risk: Risk
     alpha: float
-    n_scenarios: int
-    seed: int
+    n_episodes: int
     timesteps: int
     baseline_timesteps: int
     tensorboard_log: PathLike | None
 
     def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
-        """An untrained `QBRMAgent` is trained here, which gives it a learning curve."""
+        """An untrained agent is trained here, which gives it a learning curve."""
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
-        if isinstance(policy, QBRMAgent):
+        if isinstance(policy, Agent):
             if not policy.num_timesteps:
                 self._train(entry, policy)
             entry.samples, entry.seconds = policy.samples, policy.seconds
+            sizes = self.alpha, self.n_episodes
+            yardstick = Yardstick(self.optima, policy.risk, policy.OBJECTIVE, *sizes)
+            entry.gap_closed = (
+                yardstick.scores(policy)["gap_closed"] if kind == "given" else math.nan
+            )
         return entry
 
     def baseline(self, name: str) -> Entry:
-        model = self.model
+        model, seed = self.optima.model, self.optima.seed
         if name == "optimum":
-            return self._solved(NEUTRAL, "baseline", solve, Mean())
+            return self._solved(NEUTRAL, "baseline", "nested", Mean())
         if name == "myopic":
-            return self._solved(name, "baseline", myopic_policy, self.risk)
+            return self._solved(name, "baseline", "myopic", self.risk)
         if name == "random":
-            return Entry(name, "baseline", RandomPolicy(model, self.seed), 0, 0)
+            return Entry(name, "baseline", RandomPolicy(model, seed), 0, 0)
         if name == "q-learning":
-            return self.given("Q-learning", QBRMAgent(model, Mean(), seed=self.seed), "baseline")
+            return self.given("Q-learning", QBRMAgent(model, Mean(), seed=seed), "baseline")
         entry = Entry(name.upper(), "baseline", ())
 
         def watch(policy: np.ndarray, steps: int, seconds: float) -> dict[str, float]:
             entry.policy, entry.samples, entry.seconds = policy, steps, seconds
             return self._extend_curve(entry, steps)
 
-        train_deep(name, model, self.baseline_timesteps, self.seed, self.tensorboard_log, watch)
+        train_deep(name, model, self.baseline_timesteps, seed, self.tensorboard_log, watch)
         return entry
 
     def frontier(self, kind: str, weight: float) -> Entry:
         """The best "nested" or "static" policy that gives this weight to the tail."""
-        how = (solve_static_cvar, self.alpha, weight)
-        how = how if kind == "static" else (solve, MeanCVaR(self.alpha, weight))  # type: ignore[assignment]
-        return replace(self._solved(f"{kind}, weight {weight:g}", kind, *how), weight=weight)
+        entry = self._solved(f"{kind}, weight {weight:g}", kind, kind, MeanCVaR(self.alpha, weight))
+        return replace(entry, weight=weight)
 
-    def _solved(self, name: str, kind: str, solver: Callable[..., Policy], *risk: object) -> Entry:
-        dynamics, start = self.model.dynamics, time.perf_counter()
-        policy = solver(self.model, *risk, self.n_scenarios, self.seed)
-        samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
-        return Entry(name, kind, policy, samples, time.perf_counter() - start)
+    def _solved(self, name: str, kind: str, method: str, risk: Risk) -> Entry:
+        dynamics, (policy, seconds) = self.optima.model.dynamics, self.optima.find(method, risk)
+        samples = 0 if dynamics.outcomes else self.optima.n_scenarios * int(dynamics.allowed.sum())
+        return Entry(name, kind, policy, samples, seconds)
 
-    def _train(self, entry: Entry, agent: QBRMAgent) -> None:
+    def _train(self, entry: Entry, agent: Agent) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
-            name = "Q-learning" if entry.kind == "baseline" else "QBRM"
+            name = "Q-learning" if entry.kind == "baseline" else agent.NAME
             agent.tensorboard_log = self.tensorboard_log
             agent.log_name = numbered_folder(self.tensorboard_log, name).name
+        agent.optima = self.optima
         stops = np.geomspace(max(self.timesteps // 1000, 1), self.timesteps, 16).tolist()
 
-        def watch(_: QBRMAgent) -> None:
+        def watch(_: Agent) -> None:
             if stops and agent.num_timesteps >= round(stops[0]):
                 self._extend_curve(entry, agent.samples)
                 stops[:] = [stop for stop in stops if round(stop) > agent.num_timesteps]
@@ -114,9 +118,10 @@ class Lineup:
         agent.learn(self.timesteps, watch, interval=round(stops[0]))
 
     def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
-        model, fresh = self.model, self.seed + 1
+        model, fresh, nested = self.optima.model, self.optima.seed + 1, math.nan
         mean = float(simulate(model, entry.policy, 20_000, fresh).mean())
-        values = evaluate(model, entry.policy, self.risk, self.n_scenarios, fresh)
-        nested = values[0, model.initial_state]
-        entry.curve.append((samples, mean, float(nested)))
-        return {"eval/mean_reward": mean, "eval/nested_value": float(nested)}
+        if not observes_earned(entry.policy):
+            values = evaluate(model, entry.policy, self.risk, self.optima.n_scenarios, fresh)
+            nested = float(values[0, model.initial_state])
+        entry.curve.append((samples, mean, nested))
+        return {"eval/mean_reward": mean, "eval/nested_value": nested}

@@ -1,23 +1,20 @@
 """The report's plots. Each returns a matplotlib figure, and none touches pyplot's global state."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from risk_rl.envs.stack import Problem
 from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import Result
 from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import number
 from risk_rl.pages import literal, new_figure
-from risk_rl.planning.policies import Policy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FRONTIERS = {
-    "static": ("static CVaR plans, by weight", "C0", (14, 8)),
+    "static": ("static plans, by weight", "C0", (14, 8)),
     "nested": ("nested optima, by weight", "C1", (-20, -7)),
 }
 
@@ -84,36 +81,6 @@ def plot_distributions(comparison: Standings) -> "Figure":
     tail.grid(alpha=0.3)
     for axes in (body, tail):
         axes.locator_params("x", nbins=6)
-    return figure
-
-
-def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figure":
-    """A map over t and state of each table, or of anything with a `policy` table.
-
-    Where the env has `bids`, it shows the buy and sell bids instead of the action's number.
-    """
-    from matplotlib.ticker import MaxNLocator
-
-    base = getattr(env, "unwrapped", env)
-    tables = np.array([getattr(policy, "policy", policy) for policy in policies.values()])
-    views = {"action": tables}
-    if (bids := np.asarray(getattr(base, "bids", ()))).ndim == 2:
-        views = {"buy bid": bids[tables, 0], "sell bid": bids[tables, 1]}
-    figure = new_figure(1.2 + 3 * len(tables), 0.6 + 2.3 * len(views))
-    grid = figure.subplots(len(views), len(tables), sharex=True, sharey=True, squeeze=False)
-    for row, (label, maps) in zip(grid, views.items(), strict=True):
-        for axes, values in zip(row, maps, strict=True):
-            limits = {"vmin": maps.min(), "vmax": maps.max()}
-            image = axes.imshow(
-                values.T, origin="lower", aspect="auto", interpolation="nearest", **limits
-            )
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(6, integer=True))
-        figure.colorbar(image, ax=row, label=label, ticks=MaxNLocator(6, integer=label == "action"))
-        row[0].set_ylabel(getattr(base, "state_name", "state"))
-    for top, bottom, name in zip(grid[0], grid[-1], policies, strict=True):
-        top.set_title(literal(name), fontsize=10)
-        bottom.set_xlabel("t")
     return figure
 
 

@@ -3,11 +3,14 @@
 import math
 
 from risk_rl import pages
+from risk_rl.agents import StaticAgent
 from risk_rl.experiments import plots
 from risk_rl.experiments.lineup import NEUTRAL
+from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.scores import SCORES, Estimate, Result
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import number
+from risk_rl.experiments.text import gap_text, needs_training, number
+from risk_rl.planning import StaticPlan
 
 
 def legend(comparison: Standings) -> str:
@@ -58,6 +61,10 @@ def findings(comparison: Standings) -> list[str]:
             lines.append(f"With a mean of at least {floor:g}, the best tail is that of {chosen}")
         except ValueError as error:
             lines.append(f"That mean is out of reach: {error}.")
+    for name, result in results.items():
+        if not math.isnan(result.gap_closed):
+            more = " It needs more training." * needs_training(result.gap_closed)
+            lines.append(f'By its own objective, "{name}" {gap_text(result.gap_closed)}{more}')
     losers: dict[str, list[str]] = {}
     for name, rivals in comparison.dominated.items():
         safest_rival = max(rivals, key=lambda rival: results[rival].static_cvar)
@@ -72,9 +79,9 @@ def findings(comparison: Standings) -> list[str]:
 
 def page(comparison: Standings) -> str:
     tables = {
-        result.name: result.table
+        result.name: result.policy if result.table is None else result.table
         for result in plots.highlights(comparison)
-        if result.table is not None
+        if result.table is not None or isinstance(result.policy, StaticAgent | StaticPlan)
     }
     parts = [
         pages.bullets(findings(comparison)),
@@ -95,7 +102,7 @@ def page(comparison: Standings) -> str:
         pages.picture(plots.plot_distributions(comparison), "Distributions of total reward"),
     ]
     if tables:
-        picture = plots.plot_policies(comparison.env, tables)
+        picture = plot_policies(comparison.env, tables)
         parts += [
             pages.heading("Policies"),
             pages.picture(picture, "The action at each t and state"),

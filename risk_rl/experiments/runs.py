@@ -4,17 +4,21 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from risk_rl.agents import QBRMAgent
+from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents.base import Agent
 from risk_rl.agents.pacing import signals_held
+from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import altering_wrappers, model_of
-from risk_rl.experiments.plots import plot_policies
+from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
 from risk_rl.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.pages import png
+from risk_rl.planning import StaticPlan
+from risk_rl.planning.policies import Policy
 
-FILES = ("agent.npz", "settings.json", "summary.json", "policy.png")
+FILES = ("agent.npz", "settings.json", "summary.json", "policy.png", "plan.npz")
 FORMAT_VERSION = 1
 _CHECKPOINT_SECONDS = 1.0
 
@@ -26,7 +30,7 @@ class Run:
     """
 
     def __init__(
-        self, settings: Settings, agent: QBRMAgent, folder: PathLike, resume: bool, overwrite: bool
+        self, settings: Settings, agent: Agent, folder: PathLike, resume: bool, overwrite: bool
     ) -> None:
         self.settings, self.folder = settings, Path(folder)
         present = {name for name in FILES if (self.folder / name).exists()}
@@ -39,7 +43,7 @@ class Run:
                     f"{folder} holds a run with another {', '.join(changed)}; go on with it by "
                     "--resume alone, choose another folder, or replace it with --overwrite"
                 )
-            agent = QBRMAgent.load(self.folder / "agent.npz", agent.env)
+            agent = type(agent).load(self.folder / "agent.npz", agent.env)
         else:
             claim_folder(folder, FILES, overwrite)
         self.agent, agent.tensorboard_log = agent, self.folder
@@ -69,15 +73,17 @@ class Run:
         self.checkpoint()
         summary, policies = summarize(self.settings, exact_env(self.settings, agent), agent)
         write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
+        if isinstance(agent, StaticAgent):
+            agent.plan.save(self.folder / "plan.npz")
         write_json(self.folder / "summary.json", summary, FORMAT_VERSION)
         return summary
 
-    def _checkpoint_if_due(self, agent: QBRMAgent) -> None:
+    def _checkpoint_if_due(self, agent: Agent) -> None:
         if time.perf_counter() >= self._next_checkpoint:
             self.checkpoint()
 
 
-def exact_env(settings: Settings, agent: QBRMAgent) -> Env | None:
+def exact_env(settings: Settings, agent: Agent) -> Env | None:
     """The env on which the agent can be scored exactly, or None for a true black box."""
     if agent.model or agent.env is None:
         return agent.env
@@ -92,3 +98,11 @@ def saved_settings(folder: PathLike) -> Settings:
     if not path.exists():
         raise ValueError(f"{folder} holds no run to resume: {path.name} is missing")
     return Settings().with_values(read_json(path, FORMAT_VERSION, "settings")["settings"])
+
+
+def load_policy(path: PathLike, env: Env) -> Policy:
+    """A saved agent of either kind, or a plan."""
+    kind = Archive(path, "QBRMAgent", "StaticAgent", "StaticPlan").kind
+    if kind == "StaticPlan":
+        return StaticPlan.load(path)
+    return (StaticAgent if kind == "StaticAgent" else QBRMAgent).load(path, env)

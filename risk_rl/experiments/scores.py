@@ -1,14 +1,14 @@
 """A policy's scores on fresh noise, each with a 95% confidence interval."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.experiments.lineup import Entry, Lineup
 from risk_rl.measures import CVaR, VaR
-from risk_rl.planning import evaluate
+from risk_rl.planning import StaticPlan, evaluate
 from risk_rl.planning.policies import as_table, is_table, observes_earned
 from risk_rl.planning.rollouts import episodes
 
@@ -47,8 +47,9 @@ SCORES = {
 }
 
 
-def score(entry: Entry, lineup: Lineup, n_episodes: int) -> Result:
-    model, alpha, seed = lineup.model, lineup.alpha, lineup.seed
+def score(entry: Entry, lineup: Lineup) -> Result:
+    optima, alpha, n_episodes = lineup.optima, lineup.alpha, lineup.n_episodes
+    model, seed = optima.model, optima.seed
     table = None if observes_earned(entry.policy) else as_table(model, entry.policy)
     for t, (states, actions, earned) in enumerate(episodes(model, entry.policy, n_episodes, seed)):
         if table is not None and not is_table(entry.policy) and (table[t, states] != actions).any():
@@ -63,9 +64,15 @@ def score(entry: Entry, lineup: Lineup, n_episodes: int) -> Result:
     nested = Estimate(math.nan, math.nan, math.nan)
     if table is not None:
         repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
-        tables = (evaluate(model, table, lineup.risk, lineup.n_scenarios, s) for s in repeats)
+        tables = (evaluate(model, table, lineup.risk, optima.n_scenarios, s) for s in repeats)
         values = [value[0, model.initial_state] for value in tables]
         nested = _around(np.mean(values), _T * _standard_error(np.array(values)))
+    if (
+        entry.kind == "static"
+        and isinstance(plan := entry.policy, StaticPlan)
+        and not model.dynamics.outcomes
+    ):
+        entry.policy = replace(plan, value=plan.risk(totals))  # Not what its own scenarios promise.
     return Result(
         **vars(entry),
         mean=_around(totals.mean(), _Z * _standard_error(totals)),

@@ -1,7 +1,9 @@
 """One run's settings, from TOML files and flags, and the env and agent that they describe."""
 
 import importlib
+import json
 import os
+import shlex
 import sys
 import tomllib
 from collections.abc import Mapping
@@ -11,18 +13,21 @@ from typing import Any, Self
 
 import gymnasium as gym
 
-from risk_rl.agents import QBRMAgent
+from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents.base import Agent
 from risk_rl.agents.qbrm.stepsizes import restore_stepsize
 from risk_rl.checks import one_of, whole_number
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import altering_wrappers, env_of, model_of, model_under, sampler_of
-from risk_rl.files import PathLike, Record
+from risk_rl.files import PathLike, Record, plain
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.measures.description import MEASURES
 from risk_rl.model import Model
 
 _SAMPLERS = ("auto", "none", "default", "paper")
+AGENTS: dict[str, type[Agent]] = {"nested": QBRMAgent, "static": StaticAgent}
+_FOR_NESTED = ("exploration", "stepsize", "quantile_bounds", "q_bounds", "watch")
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,15 @@ class Settings:
     q_bounds: list[float] | None = None
     watch: list[int] | None = None
     scenarios: int = 50_000
+    objective: str = "nested"
+    aversion: float | None = None
     env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str):
             raise ValueError(f"env must be a registered id or module:attribute, got {self.env!r}")
         one_of("measure", self.measure, MEASURES)
+        one_of("objective", self.objective, AGENTS)
         one_of("sampler", self.sampler, _SAMPLERS)
         # One spelling, so that weights 1 and 1.0 are one run.
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
@@ -95,8 +103,26 @@ class Settings:
         arguments = values.pop("env_arguments")
         return values | {f"env.{key}": value for key, value in arguments.items()}
 
+    def problem_flags(self) -> str:
+        """The flags that set its env and measure, where those are not the defaults."""
+        names = ("env", "horizon", "measure", "alpha", "weight", "aversion")
+        given = {name: getattr(self, name) for name in names}
+        words = [
+            word
+            for name, x in given.items()
+            if x != getattr(Settings, name)
+            for word in (f"--{name}", str(x))
+        ]
+        for name, value in self.env_arguments.items():
+            words += ["--env-arg", f"{name}={json.dumps(plain(value))}"]
+        return shlex.join(words)
+
     @property
     def risk(self) -> RiskMeasure:
+        if (self.aversion is None) == (self.measure == "entropic"):
+            raise ValueError(
+                "the measure entropic needs an aversion (--aversion), and no other takes one"
+            )
         kind = MEASURES[self.measure]
         return kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
 
@@ -130,7 +156,7 @@ class Settings:
             raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")
         return env
 
-    def make_agent(self, env: Env | None = None) -> QBRMAgent:
+    def make_agent(self, env: Env | None = None) -> Agent:
         env = env or self.make_env()
         has_density = (model := model_under(env)) and model.density
         wants_sampler = has_density if self.sampler == "auto" else self.sampler != "none"
@@ -138,9 +164,21 @@ class Settings:
             env = RiskDirectedSampling(
                 env, method="paper" if self.sampler == "paper" else "default"
             )
-        names = ("seed", "horizon", "exploration", "quantile_bounds", "q_bounds", "watch")
-        options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        return QBRMAgent(env, self.risk, stepsize=restore_stepsize(self.stepsize), **options)
+        options: Record = {name: getattr(self, name) for name in _FOR_NESTED}
+        if self.objective == "nested":
+            options["stepsize"] = restore_stepsize(self.stepsize)
+            return QBRMAgent(env, self.risk, seed=self.seed, horizon=self.horizon, **options)
+        if changed := [name for name in options if options[name] != getattr(Settings(), name)]:
+            raise ValueError(
+                f"the static learner takes no {' or '.join(changed)}; remove that setting"
+            )
+        return StaticAgent(env, self.risk, seed=self.seed, horizon=self.horizon)
+
+    def for_static_agent(self) -> Self:
+        """Without what only the nested learner takes."""
+        return self.with_values(
+            {name: getattr(Settings(), name) for name in _FOR_NESTED} | {"objective": "static"}
+        )
 
     def _construct(self, arguments: Record) -> Env:
         module, colon, attribute = self.env.partition(":")

@@ -48,5 +48,6 @@ class Standings:
             for key in SCORES:
                 row[key], row[f"{key}_low"], row[f"{key}_high"] = getattr(result, key)
             row |= {"alpha": self.alpha, "samples": result.samples, "seconds": result.seconds}
+            row["gap_closed"] = result.gap_closed
             row["dominated_by"] = "; ".join(self.dominated.get(result.name, ()))
         return rows

@@ -1,87 +1,108 @@
-"""A run's three numbers, beside the optimum's and the risk-neutral policy's."""
+"""A run's three numbers, beside the optimum's and the risk-neutral policy's, with advice."""
 
 import math
+import shlex
 
 from risk_rl.agents import QBRMAgent
+from risk_rl.agents.base import Agent
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import model_of
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.text import columns, number
-from risk_rl.files import Record
-from risk_rl.measures import CVaR, Mean
-from risk_rl.planning import simulate, solve
-from risk_rl.planning.nested import Yardstick
+from risk_rl.experiments.text import columns, gap_text, needs_training, number
+from risk_rl.files import PathLike, Record
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
 
-_N_EPISODES = 200_000
-_SCORES = {"nested_value": "nested value", "mean": "mean", "static_cvar": "static CVaR"}
+_APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
 
 def summarize(
-    settings: Settings, env: Env | None, agent: QBRMAgent | None = None
+    settings: Settings, env: Env | None, agent: Agent | None = None
 ) -> tuple[Record, dict[str, Policy]]:
     """The summary, and the policies that it scores. Without `env` there is nothing exact to say."""
     summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
     policies: dict[str, Policy] = {"agent": agent} if agent else {}
     if agent:
-        summary |= {
-            "timesteps": agent.num_timesteps,
-            "iterations": agent.num_timesteps // agent.horizon,
-        }
+        summary["timesteps"] = agent.num_timesteps
+        summary["iterations"] = agent.num_timesteps // agent.horizon
     if env is None:
         return summary, policies
 
     # Every seed of an agent is judged on the same noise; with no agent the seed picks the noise.
-    model, sampling = model_of(env), (settings.scenarios, 0 if agent else settings.seed)
-    yardstick = (
-        agent.yardstick(model, sampling[0]) if agent else Yardstick(model, settings.risk, *sampling)
-    )
-    policies |= {"optimum": yardstick.best, "risk-neutral": solve(model, Mean(), *sampling)}
-    summary["policies"] = {}
-    for name, policy in policies.items():
-        totals = simulate(model, policy, _N_EPISODES, sampling[1])
-        scores = yardstick.nested_value(policy), totals.mean(), CVaR(settings.alpha)(totals)
-        summary["policies"][name] = dict(zip(_SCORES, map(float, scores), strict=True))
+    model, n = model_of(env), settings.scenarios
+    optima = agent.optima_of(model, n) if agent else Optima(model, n, settings.seed)
+    yardstick, scores = Yardstick(optima, settings.risk, settings.objective, settings.alpha), {}
     if agent:
-        summary["percent_optimal"] = yardstick.percent_optimal(
-            summary["policies"]["agent"]["nested_value"]
-        )
+        scores["agent"] = yardstick.scores(agent)
+        summary["gap_closed"] = scores["agent"].pop("gap_closed")
+    if isinstance(agent, QBRMAgent):
+        summary["percent_optimal"] = yardstick.percent_optimal(scores["agent"]["nested_value"])
         summary["q_error"] = yardstick.q_error(agent.q)
-    return summary, policies
+    summary["policies"] = scores | {"optimum": yardstick.ends[1], "risk-neutral": yardstick.ends[0]}
+    return summary, policies | {"optimum": yardstick.best, "risk-neutral": yardstick.neutral}
 
 
-def summary_text(summary: Record) -> str:
-    lines = [f"Objective: {summary['objective']}, nested over the stages"]
+def summary_text(summary: Record, folder: PathLike | None = None) -> str:
+    """`folder` is where the run can be resumed."""
+    settings = Settings().with_values(summary["settings"])
+    lines = [f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}"]
     if "policies" not in summary:
         lines.append(f"Trained for {summary['timesteps']:,} timesteps.")
         return "\n".join([*lines, "A black box has no exact answer to hold the agent against."])
-    scores = summary["policies"]
-    scale = max(abs(value) for row in scores.values() for value in row.values()) / 10
-    header = [
-        "policy",
-        *list(_SCORES.values())[:2],
-        f"static CVaR {summary['settings']['alpha']:g}",
-    ]
-    rows = [[name, *(number(row[key], scale) for key in _SCORES)] for name, row in scores.items()]
+    scores, value = summary["policies"], VALUES[settings.objective]
+    scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
+    if "agent" in scores:
+        progress = gap_text(summary["gap_closed"])
+        lines += ["", f"After {summary['iterations']:,} iterations, the agent {progress}"]
+    header = ["policy", value.replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
+    rows = [[name, *(number(x, scale) for x in row.values())] for name, row in scores.items()]
     lines += ["", columns(header, rows), ""]
     if "q_error" in summary:
-        percent = summary["percent_optimal"]
-        score = (
-            f"{percent:.1f}% optimal" if math.isfinite(percent) else "the myopic policy is optimal"
-        )
         lines.append(
-            f"After {summary['iterations']:,} iterations: {score}; error of Q "
-            f"{number(summary['q_error'], scale)} (root mean square)."
+            f"The paper's percent optimal is {number(summary['percent_optimal'], 100)}, and the "
+            f"error of Q is {number(summary['q_error'], scale)} (root mean square)."
         )
-    mean, tail = (
-        scores["optimum"][key] - scores["risk-neutral"][key] for key in ("mean", "static_cvar")
-    )
+    name = "agent" if "agent" in scores else "optimum"
+    mean, tail = _changes(scores, name)
     lines.append(
-        f"Against the risk-neutral policy, this optimum changes the mean of total reward by "
-        f"{number(mean, scale)} and its static CVaR by {number(tail, scale)}."
+        f"Against the risk-neutral policy, the {name} {'gains' if mean > 0 else 'gives up'} "
+        f"{number(abs(mean), scale)} of the mean and {'loses' if tail < 0 else 'gains'} "
+        f"{number(abs(tail), scale)} of static CVaR."
     )
-    if mean < 0 and tail < 0:
-        lines.append(
-            "It loses on both, as a nested measure can. `risk-rl compare` shows better trades."
+    return "\n".join(lines + _advice(summary, settings, folder))
+
+
+def _changes(scores: Record, name: str) -> list[float]:
+    return [scores[name][key] - scores["risk-neutral"][key] for key in ("mean", "static_cvar")]
+
+
+def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:
+    scores, lines, value = summary["policies"], [], VALUES[settings.objective]
+    command, name = ("train", "agent") if "agent" in scores else ("solve", "optimum")
+    loses = max(_changes(scores, name)) < 0
+    is_to_blame = settings.objective == "nested" and settings.measure != "mean" and loses
+    if is_to_blame:
+        cause = "as a nested measure can" if max(_changes(scores, "optimum")) < 0 else "so far"
+        lines += [
+            f"It loses on both, {cause}. To guard the total instead of each step, run:",
+            f"  risk-rl {command} --objective static {settings.problem_flags()}".rstrip(),
+        ]
+    if folder is not None:
+        # Where there is no gap to close, the shortfall is held against the spread of the totals.
+        best, is_off_scale = scores["optimum"], math.isnan(summary["gap_closed"])
+        is_short = (
+            best[value] - scores["agent"][value]
+            > 0.02 * (best["mean"] - best["static_cvar"]) + 1e-9
         )
-    return "\n".join(lines)
+        if (
+            needs_training(summary["gap_closed"])
+            or (is_off_scale and is_short)
+            or (loses and is_short and not is_to_blame)
+        ):
+            code = f" --env {shlex.quote(settings.env)}" if ":" in settings.env else ""
+            lines += [
+                "It needs more training. To go on, run:",
+                f"  risk-rl train --resume --out {shlex.quote(str(folder))}{code} "
+                f"--iterations {4 * summary['iterations']}",
+            ]
+    return lines

@@ -14,6 +14,7 @@ from pathlib import Path
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from risk_rl.agents import StaticAgent
 from risk_rl.experiments.runs import FORMAT_VERSION, exact_env
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
@@ -30,7 +31,7 @@ from risk_rl.files import (
 
 # A run's name, with its summary and saved agent, or else with what went wrong. Workers send the
 # agent back, so that they need no folder in common with the caller.
-Outcome = tuple[str, tuple[Record, bytes] | str]
+Outcome = tuple[str, tuple[Record, dict[str, bytes]] | str]
 
 
 def sweep(
@@ -79,7 +80,8 @@ def sweep(
         if isinstance(outcome, str):
             errors[name] = outcome
         else:
-            write_bytes(folder / name / "agent.npz", outcome[1])
+            for file, content in outcome[1].items():
+                write_bytes(folder / name / file, content)
             write_json(folder / name / "summary.json", outcome[0], FORMAT_VERSION)
 
     for name, row in rows.items():
@@ -88,6 +90,7 @@ def sweep(
             row["error"] = errors[name]
             continue
         summary = read_json(folder / name / "summary.json", FORMAT_VERSION, "timesteps")
+        row |= {"gap_closed": _gap_closed(summary)} if "policies" in summary else {}
         row |= summary.get("policies", {}).get("agent", {})
         row |= {
             key: summary[key]
@@ -96,6 +99,14 @@ def sweep(
         }
     write_csv(folder / "results.csv", list(rows.values()), FORMAT_VERSION)
     return list(rows.values())
+
+
+def _gap_closed(summary: Record) -> float | None:
+    """Summaries of release 0.1.0 lack it, but have what it is made from."""
+    if "gap_closed" in summary:
+        return summary["gap_closed"]
+    agent, best, neutral = (scores["nested_value"] for scores in summary["policies"].values())
+    return 100 * (agent - neutral) / (best - neutral) if best - neutral > 1e-9 * abs(best) else None
 
 
 def _name(run: Settings) -> str:
@@ -115,8 +126,13 @@ def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str
         agent.learn(settings.timesteps(agent.horizon, bool(agent.model)))
         summary, _ = summarize(settings, exact_env(settings, agent), agent)
         with tempfile.TemporaryDirectory() as folder:
-            agent.save(path := Path(folder, "agent.npz"))
-            return name, (summary, path.read_bytes())
+            agent.save(Path(folder, "agent.npz"))
+            if isinstance(agent, StaticAgent):
+                agent.plan.save(Path(folder, "plan.npz"))
+            return name, (
+                summary,
+                {path.name: path.read_bytes() for path in Path(folder).iterdir()},
+            )
     except Exception as error:
         return name, f"{type(error).__name__}: {error}"
 

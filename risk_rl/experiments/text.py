@@ -22,3 +22,14 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
         for name, *cells in lines
     )
+
+
+def gap_text(percent: float) -> str:
+    """The end of a sentence about an agent."""
+    if math.isnan(percent):
+        return "has no gap to close: the risk-neutral policy is as good as any."
+    return f"has closed {percent:.1f}% of the gap from risk-neutral to optimal."
+
+
+def needs_training(percent: float | None) -> bool:
+    return percent is not None and percent < 90

@@ -1,5 +1,25 @@
-"""Quantile-based risk measures of a reward: higher is better, and the tail is the low end."""
+"""Risk measures of a reward: higher is better, and the tail is the low end."""
 
-from risk_rl.measures.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, RiskMeasure, VaR
+from risk_rl.measures.measures import (
+    CVaR,
+    Entropic,
+    EVaR,
+    Mean,
+    MeanCVaR,
+    Mix,
+    QuantileMeasure,
+    RiskMeasure,
+    VaR,
+)
 
-__all__ = ["CVaR", "Mean", "MeanCVaR", "Mix", "QuantileMeasure", "RiskMeasure", "VaR"]
+__all__ = [
+    "CVaR",
+    "EVaR",
+    "Entropic",
+    "Mean",
+    "MeanCVaR",
+    "Mix",
+    "QuantileMeasure",
+    "RiskMeasure",
+    "VaR",
+]

@@ -5,9 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.measures.measures import CVaR, Mean, MeanCVaR, Mix, QuantileMeasure, Risk, VaR
+from risk_rl.measures.measures import (
+    CVaR,
+    Entropic,
+    EVaR,
+    Mean,
+    MeanCVaR,
+    Mix,
+    QuantileMeasure,
+    Risk,
+    VaR,
+)
 
-MEASURES: dict[str, Any] = {"mean": Mean, "var": VaR, "cvar": CVaR, "mean_cvar": MeanCVaR}
+MEASURES: dict[str, Any] = {
+    "mean": Mean,
+    "var": VaR,
+    "cvar": CVaR,
+    "mean_cvar": MeanCVaR,
+    "entropic": Entropic,
+    "evar": EVaR,
+}
 
 
 def describe(risk: Risk) -> object:

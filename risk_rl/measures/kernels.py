@@ -1,11 +1,9 @@
 """The arithmetic of every measure: rho(X) = E[Phi(X, u)], where u holds quantiles of X.
 
-All measures share one form, so no kernel knows which one it has:
+All but the `entropic` ones share one form, so no kernel knows which one it has:
 
     Phi(x, u) = mean_weight * x + sum over levels i of
         quantile_weight_i * u_i - shortfall_weight_i * max(u_i - x, 0) + phi_weight_i * phi_i(x, u)
-
-`weights` below are probabilities, or None where all values are equally likely.
 """
 
 from functools import partial
@@ -17,11 +15,12 @@ from numba import float64
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.compiling.functions import Adapter
 from risk_rl.compiling.native import FLOATS, Pointer, caller, read_tuple
+from risk_rl.measures.entropic import tilted
+from risk_rl.measures.weights import Weights, mass_of, weight_of
 
 # Placeholders; see `Adapter`.
 FUNCTION: Any = None
 WIDTH = 0
-Weights = np.ndarray | None
 
 LEVEL = np.dtype(
     [
@@ -34,6 +33,8 @@ LEVEL = np.dtype(
         ("reach", "f8"),  # Makes a high quantile's steps the mirror image of a low one's.
     ]
 )
+# An entropic term has an aversion. EVaR has a budget instead: -log(1 - alpha).
+TILT = np.dtype([("weight", "f8"), ("aversion", "f8"), ("budget", "f8")])
 
 
 class Terms(NamedTuple):
@@ -41,6 +42,7 @@ class Terms(NamedTuple):
 
     mean_weight: np.ndarray  # (stages,)
     levels: np.ndarray  # (stages, levels) of LEVEL
+    tilts: np.ndarray | None  # (stages, tilts) of TILT. None spares most kernels their code.
 
 
 def _user_phi(x: float, quantiles: Pointer) -> float:
@@ -82,26 +84,14 @@ def measure(
             total += weight_of(weights, j) * phi(
                 terms.mean_weight[t], terms.levels[t], values[j], quantiles
             )
-        return total / mass
+        return total / mass + tilted(terms.tilts, t, values, weights)
     # The same expectation, term by term, in loops that vectorize.
     total = terms.mean_weight[t] * _sum(values, weights) / mass
     for i in range(len(quantiles)):
         level, u = terms.levels[t, i], quantiles[i]
         total += level.quantile_weight * u
         total -= level.shortfall_weight * _shortfall(values, weights, u) / mass
-    return total
-
-
-@inline
-def mass_of(values: np.ndarray, weights: Weights) -> float:
-    return len(values) if weights is None else 1.0
-
-
-@inline
-def weight_of(weights: Weights, i: int) -> float:
-    if weights is None:
-        return 1.0
-    return weights[i]
+    return total + tilted(terms.tilts, t, values, weights)
 
 
 _vectorized = partial(jit, fastmath={"reassoc", "nsz", "contract"})

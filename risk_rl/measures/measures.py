@@ -3,19 +3,24 @@
 `alpha` is the confidence level: 0.99 looks at the worst 1% of rewards.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in
 from risk_rl.compiling.functions import UserFunction
-from risk_rl.measures.kernels import LEVEL, PHI, Terms, measure
+from risk_rl.measures.kernels import LEVEL, PHI, TILT, Terms, measure
 
-# A mean weight, and a row of `kernels.LEVEL` for each quantile.
-Expansion = tuple[float, list[tuple[float, float, float, float, int]]]
+
+class Expansion(NamedTuple):
+    mean_weight: float = 0.0
+    levels: tuple[tuple[float, float, float, float, int], ...] = ()  # Rows of `kernels.LEVEL`.
+    tilts: tuple[tuple[float, float, float], ...] = ()  # Rows of `kernels.TILT`.
 
 
 class RiskMeasure(ABC):
@@ -69,7 +74,7 @@ class Mean(RiskMeasure):
     """The expectation: no risk aversion."""
 
     def expand(self, share: float) -> Expansion:
-        return share, []
+        return Expansion(share)
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +96,7 @@ class VaR(_TailMeasure):
     """
 
     def expand(self, share: float) -> Expansion:
-        return 0.0, [(1 - self.alpha, share, 0.0, 0.0, 0)]
+        return Expansion(levels=((1 - self.alpha, share, 0.0, 0.0, 0),))
 
 
 class CVaR(_TailMeasure):
@@ -104,7 +109,7 @@ class CVaR(_TailMeasure):
     """
 
     def expand(self, share: float) -> Expansion:
-        return 0.0, [(1 - self.alpha, share, share / (1 - self.alpha), 0.0, 0)]
+        return Expansion(levels=((1 - self.alpha, share, share / (1 - self.alpha), 0.0, 0),))
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,7 +131,43 @@ class MeanCVaR(_TailMeasure):
         )
 
     def expand(self, share: float) -> Expansion:
-        return share * (1 - self.weight), CVaR(self.alpha).expand(share * self.weight)[1]
+        tail = CVaR(self.alpha).expand(share * self.weight)
+        return Expansion(share * (1 - self.weight), tail.levels)
+
+
+@dataclass(frozen=True, repr=False)
+class Entropic(RiskMeasure):
+    """-log E[exp(-aversion * reward)] / aversion. `aversion` is per unit of reward.
+
+    For a normal reward it is the mean less aversion * variance / 2.
+
+    >>> round(Entropic(1)([0, 10]), 4)
+    0.6931
+    """
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "aversion", number_in("aversion", self.aversion, "(0, inf)"))
+
+    def __repr__(self) -> str:
+        return f"Entropic(aversion={self.aversion!r} per unit of reward)"
+
+    def expand(self, share: float) -> Expansion:
+        return Expansion(tilts=((share, self.aversion, 0.0),))
+
+
+class EVaR(_TailMeasure):
+    """Entropic value at risk: the largest Entropic(b) + log(1 - alpha) / b, over b > 0.
+
+    It is never above CVaR(alpha), and it heeds the whole distribution.
+
+    >>> EVaR(0.5)([0, 10])
+    0.0
+    """
+
+    def expand(self, share: float) -> Expansion:
+        return Expansion(tilts=((share, 0.0, -math.log1p(-self.alpha)),))
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -153,8 +194,8 @@ class Mix(RiskMeasure):
         total = sum(weight for weight, _ in self.parts)
         if abs(total - 1) > 1e-9:
             raise ValueError(f"the weights of a mix must sum to 1, got {total:g} in {self!r}")
-        expanded = [part.expand(share * weight) for weight, part in self.parts]
-        return sum(mean for mean, _ in expanded), [row for _, rows in expanded for row in rows]
+        means, levels, tilts = zip(*(part.expand(share * w) for w, part in self.parts), strict=True)
+        return Expansion(sum(means), sum(levels, ()), sum(tilts, ()))
 
 
 class QuantileMeasure(RiskMeasure):
@@ -183,10 +224,8 @@ class QuantileMeasure(RiskMeasure):
     def expand(self, share: float) -> Expansion:
         address, _ = self._phi.link(PHI, len(self.levels), None)
         first, *rest = (1 - alpha for alpha in self.levels)
-        return 0.0, [
-            (first, 0.0, 0.0, share, address),
-            *((tail, 0.0, 0.0, 0.0, 0) for tail in rest),
-        ]
+        others = ((tail, 0.0, 0.0, 0.0, 0) for tail in rest)
+        return Expansion(levels=((first, 0.0, 0.0, share, address), *others))
 
 
 Risk = RiskMeasure | Sequence[RiskMeasure]
@@ -198,19 +237,25 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     if stages is risk and len(stages) != horizon:
         raise ValueError(f"risk must be one measure, or {horizon} (one a stage), got {len(stages)}")
     expanded = [_require_measure(stage).expand(1.0) for stage in stages]
-    levels = np.zeros((len(stages), max(len(rows) for _, rows in expanded)), LEVEL)
+    levels = np.zeros((len(stages), max(len(stage.levels) for stage in expanded)), LEVEL)
+    tilts = np.zeros((len(stages), max(len(stage.tilts) for stage in expanded)), TILT)
     levels["tail"] = 0.5  # A stage with fewer levels is padded with medians of weight 0.
-    for t, (_, rows) in enumerate(expanded):
-        levels[t, : len(rows)] = [(*row, 0, 0) for row in rows]
+    for t, stage in enumerate(expanded):
+        levels[t, : len(stage.levels)] = [(*row, 0, 0) for row in stage.levels]
+        tilts[t, : len(stage.tilts)] = list(stage.tilts)
     levels["inverse_tail"] = 1 / levels["tail"]
     levels["reach"] = levels["tail"] / np.minimum(levels["tail"], 1 - levels["tail"] + 1e-300)
-    copies = horizon // len(stages)
-    return Terms(np.repeat([mean for mean, _ in expanded], copies), np.repeat(levels, copies, 0))
+    means, copies = np.array([stage.mean_weight for stage in expanded]), horizon // len(stages)
+    has_tilts = tilts.size > 0
+    means, levels, tilts = (np.repeat(x, copies, 0) for x in (means, levels, tilts))
+    return Terms(means, levels, tilts if has_tilts else None)
 
 
 def strictest_alpha(terms: Terms) -> float:
     """The level at which to report a static CVaR beside these measures; 0.99 if they have none."""
-    return round(1 - float(terms.levels["tail"].min()), 12) if terms.levels.size else 0.99
+    budgets = np.empty(0) if terms.tilts is None else terms.tilts["budget"]
+    tails = np.append(terms.levels["tail"], np.exp(-budgets[budgets > 0]))
+    return round(1 - float(tails.min()), 12) if tails.size else 0.99
 
 
 def scratch_for(terms: Terms, n_values: int) -> np.ndarray:

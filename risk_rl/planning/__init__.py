@@ -1,8 +1,9 @@
-"""Answers by backward recursion: optimal values, a policy's value, and the best static CVaR."""
+"""Answers by backward recursion: optimal values, a policy's value, and static plans."""
 
-from risk_rl.planning.nested import Solution, evaluate, myopic_policy, percent_optimal, solve
+from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve
 from risk_rl.planning.rollouts import simulate
-from risk_rl.planning.static import StaticPlan, solve_static_cvar
+from risk_rl.planning.static import StaticPlan, solve_static, solve_static_cvar
+from risk_rl.planning.yardstick import percent_optimal
 
 __all__ = [
     "Solution",
@@ -12,5 +13,6 @@ __all__ = [
     "percent_optimal",
     "simulate",
     "solve",
+    "solve_static",
     "solve_static_cvar",
 ]

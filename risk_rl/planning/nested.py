@@ -9,7 +9,6 @@ and equal `n_scenarios` and `seed` mean equal draws, so that values can be compa
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,55 +72,6 @@ def evaluate(
         actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
         backup(model, terms, t, model.discount * value[t + 1], actions, q, (n_scenarios, seed))
     return value
-
-
-def percent_optimal(
-    problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
-) -> float:
-    """The paper's score at the initial state: 0 for the myopic policy, 100 for the optimum.
-
-    It is lenient where the myopic policy is very bad.
-    """
-    yardstick = Yardstick(model_of(problem), risk, n_scenarios, seed)
-    return yardstick.percent_optimal(yardstick.nested_value(policy))
-
-
-class Yardstick:
-    """The optimum and the myopic policy on one set of scenarios, to score policies against."""
-
-    def __init__(self, model: Model, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> None:
-        self._model, self._setting = model, (risk, n_scenarios, seed)
-
-    def serves(self, model: Model, n_scenarios: int) -> bool:
-        is_exact = model.dynamics.outcomes is not None
-        return model is self._model and (is_exact or n_scenarios == self._setting[1])
-
-    @cached_property
-    def best(self) -> Solution:
-        return solve(self._model, *self._setting)
-
-    @cached_property
-    def myopic_value(self) -> float:
-        return self.nested_value(myopic_policy(self._model, *self._setting))
-
-    @property
-    def best_value(self) -> float:
-        return float(self.best.value[0, self._model.initial_state])
-
-    def nested_value(self, policy: Policy) -> float:
-        return float(evaluate(self._model, policy, *self._setting)[0, self._model.initial_state])
-
-    def percent_optimal(self, nested_value: float) -> float:
-        """NaN for a policy below the optimum where the myopic one is optimal: there is no scale."""
-        rounding = 1e-12 * abs(self.best_value)
-        if self.best_value - self.myopic_value <= rounding:
-            return 100.0 if self.best_value - nested_value <= rounding else float("nan")
-        return 100 * (nested_value - self.myopic_value) / (self.best_value - self.myopic_value)
-
-    def q_error(self, q: np.ndarray) -> float:
-        """The root mean square error over feasible cells."""
-        feasible = self._model.dynamics.allowed
-        return float(np.sqrt(np.mean((q[feasible] - self.best.q[feasible]) ** 2)))
 
 
 def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: bool) -> Solution:

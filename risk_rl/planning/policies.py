@@ -26,7 +26,7 @@ def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.n
     """Checked indices into a (horizon, states) table. The final observation gets the last row."""
     t, state = np.asarray(t), np.asarray(state)
     for name, given, high in (("t", t, shape[0]), ("state", state, shape[1] - 1)):
-        usable = (given >= 0) & (given <= high) & (given == np.floor(given))
+        usable = (given >= 0) & (given <= high) & (given.dtype.kind in "iu" or given % 1 == 0)
         if not usable.all():
             raise ValueError(
                 f"an observation's {name} must be a whole number from 0 to {high}, got "

@@ -32,9 +32,17 @@ def episodes(
     require_memory(100.0 * n, f"{n:,} episodes")
     rng = np.random.default_rng([whole_number("seed", seed, 0), 2])
     table = as_table(model, policy) if is_table(policy) else None
+    if (
+        (shape := getattr(policy, "shape", None))
+        and observes_earned(policy)
+        and shape[:2] != model.shape[:2]
+    ):
+        raise ValueError(f"the policy is for (horizon, states) = {shape[:2]}, and {model} is not")
     states, earned = np.full(n, model.initial_state), np.zeros(n)
     for t in range(model.horizon):
-        if table is None:
+        if hasattr(policy, "action") and observes_earned(policy):  # Spares packing observations.
+            actions = policy.action(t, states, earned)
+        elif table is None:
             columns = (np.full(n, t), states, earned)[: 2 + observes_earned(policy)]
             actions = predict_batch(policy, np.column_stack(columns))
         else:

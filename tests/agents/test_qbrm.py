@@ -7,12 +7,12 @@ from truth import gamble, model_of_table, puterman, random_outcomes
 from risk_rl import CVaR, Mean, MeanCVaR, Model, QuantileMeasure, VaR, evaluate, simulate, solve
 from risk_rl.agents import Polynomial, QBRMAgent
 from risk_rl.envs import RiskDirectedSampling
-from risk_rl.planning.nested import Yardstick
+from risk_rl.planning.yardstick import Optima, Yardstick
 
 
 def test_percent_optimal_on_the_energy_problem(energy):
     risk, sampled = MeanCVaR(0.99, 0.5), RiskDirectedSampling(energy)
-    yardstick = Yardstick(energy.unwrapped.model, risk)
+    yardstick = Yardstick(Optima(energy.unwrapped.model), risk)
     for env, iterations, target in (
         (energy, 10**6, 98),
         (sampled, 50_000, 97),

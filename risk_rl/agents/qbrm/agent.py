@@ -8,23 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
-from risk_rl.agents.logged import Transitions, read_log, shape_of
+from risk_rl.agents.logged import Transitions, read_log, shape_of, warn_of_blind
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
+from risk_rl.agents.qbrm.stationarity import Evidence
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
-from risk_rl.agents.spaces import Spaces
 from risk_rl.archives import Archive
 from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
 from risk_rl.files import PathLike, Record
-from risk_rl.measures import CVaR, MeanCVaR
-from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
+from risk_rl.measures import MeanCVaR
+from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
-from risk_rl.planning import simulate
-from risk_rl.planning.nested import Yardstick
 from risk_rl.planning.policies import cell_of, locate
+from risk_rl.planning.yardstick import Scores, Yardstick
 from risk_rl.sampling.mixture import new_draws
 
 Bounds = tuple[float, float] | None
@@ -45,7 +45,7 @@ class QBRMAgent(Agent):
         watch: The (t, state, action) whose quantiles, Q and mixture weights are logged.
     """
 
-    NAME = "QBRM"
+    NAME, OBJECTIVE = "QBRM", "nested"
 
     def __init__(
         self,
@@ -68,6 +68,11 @@ class QBRMAgent(Agent):
                 f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {stepsize!r}"
             )
         self._stepsize, self._terms = stepsize, stage_terms(self._risk, self.horizon)
+        if self._terms.tilts is not None:
+            raise ValueError(
+                f"QBRMAgent learns measures of quantiles, and {risk!r} is not one; StaticAgent "
+                "learns Entropic and EVaR of the total, and solve takes them as nested measures"
+            )
         self._exploration = number_in("exploration", exploration, "(0, 1]")
         bounds = {"quantile_bounds": quantile_bounds, "q_bounds": q_bounds}
         self._bounds = {name: _interval(name, given) for name, given in bounds.items()}
@@ -76,7 +81,7 @@ class QBRMAgent(Agent):
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._pairs = self.model and feasible_pairs(self.model)
         self._learner = self._assemble()
-        self._yardstick: Yardstick | None = None
+        self._evidence = None if self._spaces.has_time else Evidence(self.shape)
 
     @classmethod
     def from_transitions(
@@ -95,10 +100,10 @@ class QBRMAgent(Agent):
         default to what the log shows. The agent observes [t, state] and takes only logged actions.
         """
         log = read_log(transitions)
-        horizon, n_states, n_actions = shape_of(log, horizon, n_states, n_actions)
-        spaces = Spaces((2,), (0, 0), (horizon + 1, n_states), True, 0, n_actions)
-        agent: Self = cls(spaces, risk, horizon=horizon, discount=discount)
+        shape = shape_of(log, horizon, n_states, n_actions)
+        agent: Self = cls(Spaces.of_shape(shape), risk, horizon=shape[0], discount=discount)
         experience.fit(agent._learner, log)
+        warn_of_blind(log, agent.visits > 0)
         agent._tally["timesteps"] = len(log.state)
         return agent
 
@@ -124,7 +129,6 @@ class QBRMAgent(Agent):
 
     @property
     def samples(self) -> int:
-        """The transitions that training has drawn."""
         return self.num_timesteps * self._learner.estimator.n_draws
 
     def predict(
@@ -147,21 +151,13 @@ class QBRMAgent(Agent):
             t = np.broadcast_to(0 if state is None else state, states.shape)
             t = t if episode_start is None else np.where(np.reshape(episode_start, t.shape), 0, t)
             cell, clock = locate(table.shape, np.minimum(t, self.horizon), states), t + 1
-        actions = table[cell]
-        if not deterministic:
-            allowed = np.broadcast_to(self._feasible, self.shape)[cell]
-            if not self._spaces.has_time:  # A black box's masks are known only by what was tried.
-                allowed = self._tables.cells["visits"][cell] > 0
-            anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
-            explores = self._predict_rng.random(np.shape(actions)) < self._exploration
-            actions = np.where(explores, anything, actions)[()]
-        return actions + self._spaces.first_action, clock
-
-    def yardstick(self, model: Model, n_scenarios: int) -> Yardstick:
-        """The exact answers to score it by. They are kept, so a log and a summary share them."""
-        if not (self._yardstick and self._yardstick.serves(model, n_scenarios)):
-            self._yardstick = Yardstick(model, self.risk, n_scenarios)
-        return self._yardstick
+        actions = table[cell] + self._spaces.first_action
+        if deterministic:
+            return actions, clock
+        allowed = np.broadcast_to(self._feasible, self.shape)[cell]
+        if not self._spaces.has_time:  # A black box's masks are known only by what was tried.
+            allowed = self._tables.cells["visits"][cell] > 0
+        return self._sometimes_random(actions, allowed), clock
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -179,17 +175,19 @@ class QBRMAgent(Agent):
             simulator = Simulator(handle, self._exploration, *self._pairs, draws, *self._rngs)
             algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
 
-    def _choose(self, t: int, state: int, allowed: Sequence[int], explores: bool) -> int:
-        """Each action once; then the best, or when exploring the one tried least."""
-        visits = self._tables.cells["visits"][t, state].tolist()
-        best, least = int(self._tables.policy[t, state]), min(allowed, key=visits.__getitem__)
-        return least if explores or visits[least] == 0 or best not in allowed else best
+    def _choose(
+        self, t: int, state: int, earned: float, allowed: np.ndarray, explores: bool
+    ) -> int:
+        cells, best = self._tables.cells[t, state], self._tables.policy[t, state]
+        return experience.try_action(cells, best, allowed, explores)
 
-    def _learn_episode(self, steps: np.ndarray, shares: bool) -> np.ndarray:
-        return experience.replay(self._learner, steps, shares, self._tally["episodes"][0] + 1)
-
-    def _stop_sharing(self) -> None:
-        self._tables.forget()
+    def _learn_episode(self, steps: np.ndarray) -> np.ndarray:
+        n, evidence = self._tally["episodes"][0] + 1, self._evidence
+        shares = bool(evidence and evidence.is_stationary and len(steps))
+        sizes = experience.replay(self._learner, steps, shares, n)
+        if evidence and shares and not evidence.weigh(steps, n):
+            self._tables.forget()  # What the stages lent each other was wrong.
+        return sizes
 
     def _assemble(self) -> algorithm.Learner:
         estimator: Estimator
@@ -205,7 +203,7 @@ class QBRMAgent(Agent):
         parts = self._tables, self._terms, rule, estimator
         return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
 
-    def _scalars(self) -> dict[str, float]:
+    def _scalars(self, yardstick: Yardstick | None, scores: Scores) -> Scores:
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
         t, state = (self.horizon - 1, model.initial_state) if model else (0, 0)
         place = self._watch or (t, state, int(allowed[t, state].argmax()))
@@ -214,19 +212,17 @@ class QBRMAgent(Agent):
         scalars["cell/q"] = cell["q"] if cell["visits"] else 0.0
         if self._mixture:
             scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(self._mixture.shares(place))}
-        if model is None:
-            return scalars
-        budget = 3e8 if model.dynamics.is_compiled else 1e6  # Calls that one evaluation may take.
-        yardstick = self.yardstick(model, int(np.clip(budget / allowed.size, 500, 50_000)))
-        totals = simulate(model, self, int(np.clip(budget / 1000 / self.horizon, 500, 20_000)))
-        nested_value = yardstick.nested_value(self)
-        return scalars | {
-            "eval/mean_reward": totals.mean(),
-            "eval/static_cvar": CVaR(strictest_alpha(self._terms))(totals),
-            "eval/nested_value": nested_value,
-            "eval/percent_optimal": yardstick.percent_optimal(nested_value),
-            "eval/q_error": yardstick.q_error(self.q),
-        }
+        if yardstick:
+            scalars["eval/percent_optimal"] = yardstick.percent_optimal(scores["nested_value"])
+            scalars["eval/q_error"] = yardstick.q_error(self.q)
+        return scalars
+
+    def _policy_to_log(self) -> np.ndarray:
+        return self._tables.policy
+
+    def _facts(self) -> Record:
+        found = {"is_stationary": self._evidence.is_stationary} if self._evidence else {}
+        return super()._facts() | found
 
     def _settings(self) -> dict[str, object]:
         own = {"exploration": self._exploration, "watch": self._watch, **self._bounds}
@@ -239,11 +235,16 @@ class QBRMAgent(Agent):
     def _arrays(self) -> dict[str, np.ndarray]:
         cells, value, _, policy = self._tables
         fields = {name: cells[name] for name in cells.dtype.names or ()}
+        fields |= {"env_evidence": self._evidence.sums} if self._evidence else {}
         return super()._arrays() | fields | {"value": value, "policy": policy}
 
     def _restore(self, archive: Archive) -> None:
         super()._restore(archive)
         (cells, value, _, policy), self._learner = self._tables, self._assemble()
+        if self._evidence:
+            self._evidence.is_stationary = archive.metadata["env"]["is_stationary"]
+        if self.model and self._tally["episodes"] != self.num_timesteps // self.horizon:
+            raise ValueError("its clock is out of range")
         if not 0 <= policy.min() <= policy.max() < self.shape[2]:
             raise ValueError("its policy is out of range")
         if np.isnan(cells["q"]).any() or not np.isfinite(value).all() or self.visits.min() < 0:

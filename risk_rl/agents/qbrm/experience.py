@@ -1,7 +1,5 @@
 """Learning without a simulator: from a black box's episodes, and from a log."""
 
-import warnings
-
 import numpy as np
 
 from risk_rl.agents.black_box import ENDED
@@ -12,6 +10,16 @@ from risk_rl.agents.qbrm.tables import cell_at
 from risk_rl.compiling import borrow, jit
 from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for
+
+
+@jit
+def try_action(cells: np.ndarray, best: int, allowed: np.ndarray, explores: bool) -> int:
+    """Each action of a (t, state) once; then the best, or when exploring the one tried least."""
+    least, fewest = 0, np.inf
+    for action in range(len(cells)):
+        if allowed[action] and cells[action].visits < fewest:
+            least, fewest = action, cells[action].visits
+    return least if explores or fewest == 0 or not allowed[best] else best
 
 
 @jit
@@ -48,21 +56,14 @@ def fit(learner: Learner, log: Log) -> None:
     for rows in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
         rows_by_stage[stages[rows[0]]].append(rows)
 
-    scratch, n_blind = scratch_for(terms, len(order)), 0
+    scratch = scratch_for(terms, len(order))
     for t in reversed(range(horizon)):
-        unseen = ~visits[t + 1].any(axis=1) if t + 1 < horizon else np.zeros(n_states, bool)
         for rows in rows_by_stage[0 if log.t is None else t]:
             after, goes_on = log.next_state[rows], log.terminated[rows] == 0
             targets = log.reward[rows] + learner.discount * goes_on * tables.value[t + 1, after]
-            n_blind += int(np.sum(goes_on & unseen[after]))
-            q, u = measure(terms, t, targets, None, scratch), scratch[2, : terms.levels.shape[1]]
+            chances = log.likelihood_ratio[rows] / log.likelihood_ratio[rows].sum()
+            q, u = measure(terms, t, targets, chances, scratch), scratch[2, : terms.levels.shape[1]]
             learned = q, len(rows), targets.min(), u, abs(targets[:, None] - u).mean(axis=0)
             tables.cells[t, log.state[rows[0]], log.action[rows[0]]] = learned
         tables.policy[t] = tables.cells["q"][t].argmax(axis=1)
         tables.value[t] = np.where(visits[t].any(axis=1), tables.cells["q"][t].max(axis=1), 0)
-    if n_blind:
-        warnings.warn(
-            f"{n_blind} logged steps lead to a (t, state) in which nothing was logged, and it is "
-            "taken to be worth 0; log more data, or mark final steps as terminated",
-            stacklevel=3,
-        )

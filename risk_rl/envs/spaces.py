@@ -45,6 +45,11 @@ class Spaces:
         return cls(np.shape(sizes), *flat, has_time, int(actions.start), int(actions.n))  # type: ignore[call-arg, arg-type]
 
     @classmethod
+    def of_shape(cls, shape: tuple[int, int, int]) -> Self:
+        """Those of a `Model` with this (horizon, states, actions)."""
+        return cls((2,), (0, 0), (shape[0] + 1, shape[1]), True, 0, shape[2])
+
+    @classmethod
     def read(cls, fields: dict[str, Any]) -> Self:
         """The inverse of `asdict`, by way of JSON."""
         fields = {key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()}

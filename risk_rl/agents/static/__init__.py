@@ -1,0 +1,1 @@
+"""The learner for the total: it keeps each cell's outcomes (`memory`), and plans on them."""

@@ -1,0 +1,156 @@
+"""How good a policy is, between the risk-neutral optimum and the best for its objective."""
+
+import math
+import time
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from risk_rl.envs.stack import Problem, model_of
+from risk_rl.measures import CVaR, Mean
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import simulate
+from risk_rl.planning.static.solver import Solver, objective_of
+from risk_rl.planning.static.table import table_of
+
+VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
+Scores = dict[str, float]
+_N_BATCHES = 10
+
+
+def percent_optimal(
+    problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
+) -> float:
+    """The paper's score at the initial state: 0 for the myopic policy, 100 for the optimum.
+
+    It flatters wherever the myopic policy is very bad: even the risk-neutral one then scores well.
+    """
+    yardstick = Yardstick(Optima(model_of(problem), n_scenarios, seed), risk)
+    return yardstick.percent_optimal(yardstick.nested_value(policy))
+
+
+class Optima:
+    """A model's best policies on one set of scenarios. None is found twice."""
+
+    def __init__(self, model: Model, n_scenarios: int = 50_000, seed: int = 0) -> None:
+        self.model, self.n_scenarios, self.seed = model, n_scenarios, seed
+        self._found: dict[object, tuple[Policy, float]] = {}
+
+    def serves(self, model: Model, n_scenarios: int) -> bool:
+        is_exact = model.dynamics.outcomes is not None
+        return model is self.model and (is_exact or n_scenarios == self.n_scenarios)
+
+    def find(self, kind: str, risk: Risk) -> tuple[Policy, float]:
+        """The best "nested", "static" or "myopic" policy, and the seconds that it took."""
+        key, start = (
+            (kind, tuple(risk) if isinstance(risk, Sequence) else risk),
+            time.perf_counter(),
+        )
+        if key not in self._found:
+            if kind == "static":
+                is_finite, objective = bool(self.model.dynamics.outcomes), objective_of(risk)
+                policy: Policy = self._solver.plan(objective, exact_value=is_finite)
+            else:
+                solver = solve if kind == "nested" else myopic_policy
+                policy = solver(self.model, risk, self.n_scenarios, self.seed)
+            self._found[key] = policy, time.perf_counter() - start
+        return self._found[key]
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(table_of(self.model, self.n_scenarios, self.seed))
+
+
+class Yardstick:
+    """Scores policies for one objective, all on the same noise. `alpha` is the static CVaR's."""
+
+    def __init__(
+        self,
+        optima: Optima,
+        risk: Risk,
+        objective: str = "nested",
+        alpha: float = 0.99,
+        n_episodes: int = 200_000,
+    ) -> None:
+        self._optima, self._model, self._risk, self._objective = (
+            optima,
+            optima.model,
+            risk,
+            objective,
+        )
+        self._tail, self._n_episodes = CVaR(alpha), n_episodes
+
+    @property
+    def best(self) -> Policy:
+        return self._optima.find(self._objective, self._risk)[0]
+
+    @property
+    def neutral(self) -> Policy:
+        return self._optima.find("nested", Mean())[0]
+
+    @cached_property
+    def ends(self) -> tuple[Scores, Scores, float]:
+        """The neutral policy's scores, the best one's, and the least gap that is beyond noise."""
+        (low, low_totals), (high, high_totals) = self._scored(self.neutral), self._scored(self.best)
+        least = 1e-9 * abs(high[VALUES[self._objective]])
+        if self._objective == "static" and self._n_episodes >= _N_BATCHES:
+            risk = objective_of(self._risk)
+            batches = zip(
+                *(np.array_split(x, _N_BATCHES) for x in (low_totals, high_totals)), strict=True
+            )
+            least += 2 * np.std([risk(a) - risk(b) for a, b in batches]) / math.sqrt(_N_BATCHES - 1)
+        return low, high, least
+
+    def scores(self, policy: Policy) -> Scores:
+        """`gap_closed` is the percent of the way from the neutral policy's objective to the best.
+
+        It is NaN where that gap is too small to measure.
+        """
+        scores, (low, high, least), key = (
+            self._scored(policy)[0],
+            self.ends,
+            VALUES[self._objective],
+        )
+        return {"gap_closed": _percent(scores[key], low[key], high[key], least), **scores}
+
+    def nested_value(self, policy: Policy) -> float:
+        sampling = self._optima.n_scenarios, self._optima.seed
+        return float(
+            evaluate(self._model, policy, self._risk, *sampling)[0, self._model.initial_state]
+        )
+
+    def percent_optimal(self, nested_value: float) -> float:
+        """NaN for a policy below the optimum where the myopic one is optimal: there is no scale."""
+        best = float(self._solution.value[0, self._model.initial_state])
+        percent = _percent(nested_value, self._myopic_value, best, 1e-12 * abs(best))
+        return 100.0 if best - nested_value <= 1e-12 * abs(best) else percent
+
+    def q_error(self, q: np.ndarray) -> float:
+        """The root mean square error over feasible cells."""
+        feasible = self._model.dynamics.allowed
+        return float(np.sqrt(np.mean((q[feasible] - self._solution.q[feasible]) ** 2)))
+
+    @property
+    def _solution(self) -> Solution:
+        best = self.best
+        assert isinstance(best, Solution)
+        return best
+
+    @cached_property
+    def _myopic_value(self) -> float:
+        return self.nested_value(self._optima.find("myopic", self._risk)[0])
+
+    def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
+        totals = simulate(self._model, policy, self._n_episodes, self._optima.seed)
+        is_static = self._objective == "static"
+        value = objective_of(self._risk)(totals) if is_static else self.nested_value(policy)
+        scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
+        return {VALUES[self._objective]: value, **scores}, totals
+
+
+def _percent(value: float, low: float, high: float, least_gap: float) -> float:
+    return 100 * (value - low) / (high - low) if high - low > least_gap else math.nan
