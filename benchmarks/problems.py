@@ -1,27 +1,17 @@
-"""Problems for the static learner's benchmarks, and a way to hide a model in a black box."""
+"""Problems for the static learner's benchmarks. The tests have some that they share."""
+
+import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
 from risk_rl import Model
-from risk_rl.envs import ModelEnv
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from truth import Hidden, large_inventory
 
-class Hidden(gym.Env):
-    """A model that shows neither itself nor t, with its rewards multiplied by `scale`."""
-
-    def __init__(self, model, scale=1.0):
-        self.inner, self.scale = ModelEnv(model), scale
-        self.observation_space = gym.spaces.Discrete(model.n_states)
-        self.action_space = self.inner.action_space
-
-    def reset(self, *, seed=None, options=None):
-        observation, info = self.inner.reset(seed=seed)
-        return int(observation[1]), info
-
-    def step(self, action):
-        observation, reward, *rest = self.inner.step(action)
-        return int(observation[1]), self.scale * reward, *rest
+__all__ = ["Hidden", "built_in", "crashes", "large_inventory"]
 
 
 def built_in(name):

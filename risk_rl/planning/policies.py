@@ -32,7 +32,7 @@ def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.n
                 f"an observation's {name} must be a whole number from 0 to {high}, got "
                 f"{given.flat[np.argmin(usable)]}"
             )
-    return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64)
+    return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64, copy=False)
 
 
 def is_table(policy: Policy) -> bool:

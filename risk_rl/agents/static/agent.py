@@ -27,8 +27,7 @@ from risk_rl.planning.static.table import Caution, Table
 from risk_rl.sampling.mixture import new_draws
 
 # In standard errors: for choosing an action, and for the value that earlier stages see.
-_HOPEFUL, _WARY = (2.0, 0.5), (-1.0, -0.7)
-_PRIOR = [1.0, 1.0]
+_HOPEFUL, _WARY = (3.0, 0.75), (-1.0, -0.7)
 
 
 class StaticAgent(Agent):
@@ -187,9 +186,7 @@ class StaticAgent(Agent):
     def _plan_to_explore(self) -> tuple:
         """From the settled outcomes alone, so that a loaded agent finds the same one."""
         table, span = self._table(with_recent=False)
-        plan = Solver(table, Caution(*_HOPEFUL, _PRIOR[0] * (span or 1.0) ** 2), 128).plan(
-            self._risk
-        )
+        plan = Solver(table, Caution(*_HOPEFUL, (span or 1.0) ** 2), 128).plan(self._risk)
         guide = *plan.grid, plan.actions.astype(np.int32), table.allowed
         self._guide = float(np.nan_to_num(plan.target)), guide
         return self._guide
@@ -200,7 +197,7 @@ class StaticAgent(Agent):
         allowed = table.allowed & permitted
         allowed |= table.allowed & ~allowed.any(axis=2, keepdims=True) & self._feasible
         # A model's cells meet the same draws, so their errors cancel where actions are compared.
-        caution = Caution() if self._is_sampled else Caution(*_WARY, _PRIOR[1] * span**2)
+        caution = Caution() if self._is_sampled else Caution(*_WARY, span**2)
         plan = Solver(table._replace(allowed=allowed), caution, n_points, work=2.0**25).plan(risk)
         # Where nothing was tried, any action that may be taken will have to do.
         seen = permitted * (2 + ~self._forbidden.any(axis=0) + (self._visits[-1] > 0))

@@ -12,7 +12,6 @@ import numpy as np
 from risk_rl.compiling import inline, jit
 
 _N_OF_REWARD, _N_FEATURES = 2, 5
-_THRESHOLD = 1.0  # A chance of exp(-1), over all tests, by a bound that is far from tight.
 
 
 def stage_groups(
@@ -31,7 +30,9 @@ def stage_groups(
         scores -= np.log(2 * len(members) * np.maximum(n_tests, 1))[:, None, None]
         scores = scores[: 1 + is_independent].max(axis=0)
         is_prefix, place = np.unravel_index(scores.argmax(), scores.shape)
-        if scores.max() > _THRESHOLD:
+        if (
+            scores.max() > 0
+        ):  # Luck's bound, over all tests, is below 1. The bound is far from tight.
             part = members <= members[place] if is_prefix else members == members[place]
             unsettled += [members[part], members[~part]]
         else:

@@ -63,7 +63,9 @@ class StaticPlan:
         if not np.isfinite(surplus).all():
             raise ValueError(f"earned must be finite, got {earned!r}")
         given = np.broadcast_arrays(*locate(self.shape, t, state), surplus)
-        found = _look_up(self.grid, self.actions, *(x.flatten() for x in given))
+        found = _look_up(
+            self.grid, self.actions, *(np.require(x, requirements="CO").ravel() for x in given)
+        )
         return found.reshape(given[0].shape)[()] + self.first_action
 
     def predict(

@@ -57,7 +57,7 @@ def _solve(
     if is_finite:
         return plan
     # On its own scenarios a plan looks too good, and they hold few episodes' worth of the tail.
-    n_episodes = max(min(40 * n_scenarios, 20_000_000 // model.horizon), 10_000)
+    n_episodes = max(min(20 * n_scenarios, 12_000_000 // model.horizon), 10_000)
     return replace(plan, value=risk(simulate(model, plan, n_episodes, seed + 2**32)))
 
 

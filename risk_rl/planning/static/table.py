@@ -10,7 +10,7 @@ from risk_rl.model import Model
 from risk_rl.planning.stage import Sampled, Stage, share_stage
 from risk_rl.planning.static.atoms import ATOM, Atoms, gather
 
-_BINS = 512  # For a cell's scenarios, before they become atoms.
+_BINS = 256  # For a cell's scenarios, before they become atoms.
 
 
 class Table(NamedTuple):
@@ -122,16 +122,22 @@ def _histograms(
     """
     stage, sums, rows = borrow((stage, sums, rows))
     n_rows, n_bins, is_reached = 0, sums.shape[1], np.zeros(len(sums), np.bool_)
+    flat = sums.reshape(-1)
     for cell in cells:
         next_states, rewards, _ = stage.outcomes(cell // n_actions, cell % n_actions)
         lowest, highest = _extremes(rewards)
         width = (highest - lowest) / (n_bins - 1) or 1.0
+        for state in next_states:
+            is_reached[np.uint32(state)] = True
+        for i in range(len(rewards)):  # Apart from the next loop, this one vectorizes.
+            place = (rewards[i] - lowest) * (1 / width)
+            column = np.int32(place)
+            rewards[i], next_states[i] = place - column, 3 * (next_states[i] * n_bins + column)
         for i in range(len(rewards)):
-            place, state = (rewards[i] - lowest) * (1 / width), np.uint32(next_states[i])
-            column, is_reached[state] = np.uint32(place), True
-            sums[state, column, 0] += 1
-            sums[state, column, 1] += place - column
-            sums[state, column, 2] += (place - column) ** 2
+            first, offset = np.uint32(next_states[i]), rewards[i]
+            flat[first] += 1
+            flat[first + np.uint32(1)] += offset
+            flat[first + np.uint32(2)] += offset * offset
         for reached in range(len(sums)):
             if is_reached[reached]:
                 n_rows = _empty_bins(sums[reached], (cell, reached), lowest, width, rows, n_rows)

@@ -1,0 +1,223 @@
+"""The static learner and planner: python benchmarks/static.py [learning] [deep] [speed]
+
+`deep` needs the extra `baselines`. `speed` needs git, to fetch release 0.1.0 from this clone.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from problems import Hidden, built_in, crashes
+
+from risk_rl import Mean, MeanCVaR, simulate, solve, solve_static
+from risk_rl.agents import StaticAgent
+from risk_rl.envs import ModelEnv, ObserveEarned, RiskDirectedSampling
+
+ROOT, RELEASE, RISK, SEEDS = Path(__file__).parents[1], "c158a1a", MeanCVaR(0.95, 0.6), range(5)
+
+
+class Scaled:
+    """An agent that learned on rewards multiplied by `scale`, for the unscaled model."""
+
+    observation_space = StaticAgent.observation_space
+
+    def __init__(self, agent, scale):
+        self.agent, self.scale = agent, scale
+
+    def predict(self, observations, deterministic=True):
+        return self.agent.predict(observations * [1, 1, self.scale])
+
+
+def gap_of(model, risk, n_episodes=200_000):
+    def value(policy):
+        return risk(simulate(model, policy, n_episodes, seed=1))
+
+    low, high = value(solve(model, Mean())), value(solve_static(model, risk))
+    return lambda policy: 100 * (value(policy) - low) / (high - low)
+
+
+def row(name, model, make, stops, risk=RISK, scale=1.0, n_episodes=200_000):
+    gap, found = gap_of(model, risk, n_episodes), []
+    for seed in SEEDS:
+        agent = StaticAgent(make(), risk, horizon=model.horizon, seed=seed)
+        found.append([gap(Scaled(agent.learn(n - agent.num_timesteps), scale)) for n in stops])
+    cells = (
+        f"{n:,}: {np.median(x):.1f} ({x.min():.1f})"
+        for n, x in zip(stops, np.transpose(found), strict=True)
+    )
+    print(f"{name:<32}", *cells, sep="   ", flush=True)
+
+
+def learning():
+    print("Percent of the gap closed, by steps: median (worst seed)")
+    stops = 20_000, 100_000
+    for name in ("Inventory", "Maintenance"):
+        for scale in (1, 0.001, 100_000):
+            model = built_in(name)
+            row(
+                f"{name} x {scale}",
+                model,
+                lambda m=model, k=scale: Hidden(m, k),
+                stops,
+                scale=scale,
+            )
+    for seed, clock in enumerate((None, "late", "season"), 10):
+        model = crashes(seed, clock)
+        row(f"crashes, clock {clock}", model, lambda m=model: Hidden(m), stops)
+    energy, strict = built_in("EnergyBidding"), {"risk": MeanCVaR(0.99, 0.6), "n_episodes": 10**6}
+    row("energy Model", energy, lambda: energy, [12_000_000], **strict)
+    row(
+        "  with the sampler",
+        energy,
+        lambda: RiskDirectedSampling(ModelEnv(energy)),
+        [12_000_000],
+        **strict,
+    )
+    row("  as a black box", energy, lambda: Hidden(energy), [300_000, 3_000_000], **strict)
+
+
+class Shaped(gym.Wrapper):
+    """For a network. The rewards add up to the objective's utility, given the optimal target."""
+
+    def __init__(self, model, target, unit):
+        super().__init__(ObserveEarned(ModelEnv(model)))
+        self.model, self.target, self.unit = model, target, unit
+        size = model.horizon + 1 + model.n_states + 1
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (size,))
+
+    def encode(self, seen):
+        t, state, earned = np.moveaxis(seen, -1, 0)
+        parts = (
+            np.eye(self.model.horizon + 1)[t.astype(int)],
+            np.eye(self.model.n_states)[state.astype(int)],
+        )
+        return np.concatenate(
+            [*parts, ((earned - self.target) / self.unit)[..., None]], -1, dtype="f4"
+        )
+
+    def reset(self, **options):
+        seen, info = self.env.reset(**options)
+        return self.encode(seen), info
+
+    def step(self, action):
+        seen, reward, done, truncated, info = self.env.step(action)
+        shortfall = done * min(seen[2] - self.target, 0) / (1 - RISK.alpha)
+        shaped = ((1 - RISK.weight) * reward + RISK.weight * shortfall) / self.unit
+        return self.encode(seen), shaped, done, truncated, info
+
+
+class Network:
+    observation_space = StaticAgent.observation_space
+
+    def __init__(self, learner, env):
+        self.learner, self.env = learner, env
+
+    def predict(self, observations, deterministic=True):
+        return self.learner.predict(self.env.encode(observations), deterministic=True)
+
+
+def steps_to_90(learner, policy, gap, interval, budget, **options):
+    seconds = 0.0
+    while learner.num_timesteps < budget:
+        start = time.process_time()
+        learner.learn(interval, **options)
+        policy.predict(np.zeros((1, 3)))  # Planning counts as learning.
+        seconds += time.process_time() - start
+        if (closed := gap(policy)) >= 90:
+            break
+    return learner.num_timesteps, seconds, closed
+
+
+def deep():
+    import stable_baselines3 as sb3
+    import torch
+
+    torch.set_num_threads(1)
+    print("Steps and CPU seconds to 90% of the gap, and the percent at the end")
+    for name in ("Inventory", "Maintenance"):
+        model = built_in(name)
+        gap, target = gap_of(model, RISK, 20_000), solve_static(model, RISK).target
+        StaticAgent(Hidden(model), RISK, horizon=model.horizon).learn(99).plan_for(RISK)
+        agents = (StaticAgent(Hidden(model), RISK, horizon=model.horizon, seed=s) for s in SEEDS)
+        found = [steps_to_90(agent, agent, gap, 2000, 300_000) for agent in agents]
+        print(name, "StaticAgent, median of 5 seeds", np.median(found, axis=0).round(1), flush=True)
+        unit = simulate(model, solve(model, Mean())).std()
+        settings = {
+            sb3.DQN: {
+                "learning_rate": 3e-4,
+                "batch_size": 128,
+                "train_freq": 1,
+                "target_update_interval": 1000,
+            },
+            sb3.PPO: {"n_steps": 256, "batch_size": 256, "ent_coef": 0.005, "learning_rate": 1e-3},
+        }
+        for kind, options in settings.items():
+            envs = sb3.common.vec_env.DummyVecEnv([lambda a=(model, target, unit): Shaped(*a)] * 8)
+            learner = kind("MlpPolicy", envs, gamma=1.0, seed=0, device="cpu", **options)
+            policy = Network(learner, envs.envs[0])
+            found = steps_to_90(learner, policy, gap, 20_480, 400_000, reset_num_timesteps=False)
+            print(name, kind.__name__, "1 seed", np.round(found, 1), flush=True)
+
+
+TIMED = """
+import sys, time, gymnasium as gym, risk_rl
+from risk_rl import MeanCVaR, simulate, solve_static_cvar
+from risk_rl.experiments import compare
+from truth import large_inventory
+energy, stock = gym.make("risk_rl/EnergyBidding-v0"), large_inventory()
+small = gym.make("risk_rl/EnergyBidding-v0", horizon=2, max_bid=50)
+compare(small, baselines=[], n_episodes=9), solve_static_cvar(stock, n_points=16)
+def timed(job):
+    start = time.process_time()
+    return job(), time.process_time() - start
+for problem, alpha, n in ((energy, 0.99, 2_000_000), (stock, 0.9, 200_000)):
+    plan, seconds = timed(lambda: solve_static_cvar(problem, alpha))
+    print(seconds, MeanCVaR(alpha, 1)(simulate(problem, plan, n)))
+result, seconds = timed(lambda: compare(energy, baselines=["optimum", "myopic"], n_episodes=2))
+print(seconds, result.results["static, weight 0.6"].policy.target)
+"""
+
+
+def speed():
+    lake, ratios = gym.make("FrozenLake-v1"), []
+    StaticAgent(lake, RISK).learn(999)
+    for seed in range(9):
+        actions, start = (
+            np.random.default_rng(seed).integers(4, size=50_000).tolist(),
+            time.process_time(),
+        )
+        lake.reset(seed=seed)
+        for action in actions:
+            if any(lake.step(action)[2:4]):
+                lake.reset()
+        middle = time.process_time()
+        StaticAgent(lake, RISK, seed=seed).learn(len(actions))
+        ratios.append((time.process_time() - middle) / (middle - start))
+    print(f"learning on FrozenLake takes {np.median(ratios):.2f} times as long as stepping it")
+
+    with tempfile.TemporaryDirectory() as old:
+        subprocess.run(
+            f"git archive {RELEASE} risk_rl | tar -x -C {old}", shell=True, cwd=ROOT, check=True
+        )
+        paths = {"PYTHONPATH": str(ROOT / "tests")}
+        outputs = [
+            subprocess.check_output(
+                [sys.executable, "-c", TIMED], cwd=folder, env=os.environ | paths
+            )
+            for folder in (old, ROOT)
+        ]
+    before, now = (np.array(text.split(), float).reshape(3, 2) for text in outputs)
+    names = "energy plan (its CVaR)", "large inventory (its CVaR)", "compare's planning (a target)"
+    for name, (was, old_value), (seconds, value) in zip(names, before, now, strict=True):
+        print(f"{name}: {was / seconds:.1f} times as fast, {seconds:.1f} s;", end=" ")
+        print(f"{value:.1f} beside {old_value:.1f}")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("learning", "deep", "speed"):
+        {"learning": learning, "deep": deep, "speed": speed}[part]()
