@@ -76,7 +76,7 @@ def measure(
     mass = mass_of(values, weights)
     is_linear = True
     for i in range(len(quantiles)):
-        quantiles[i] = _quantile(values, weights, terms.levels[t, i].tail, scratch)
+        quantiles[i] = quantile(values, weights, terms.levels[t, i].tail, scratch)
         is_linear &= terms.levels[t, i].phi == 0
     if not is_linear:
         total = 0.0
@@ -124,7 +124,7 @@ def _mass_around(values: np.ndarray, weights: Weights, pivot: float) -> tuple[fl
 
 
 @inline
-def _quantile(values: np.ndarray, weights: Weights, tail: float, scratch: np.ndarray) -> float:
+def quantile(values: np.ndarray, weights: Weights, tail: float, scratch: np.ndarray) -> float:
     """The largest u with P(X < u) <= tail."""
     n = len(values)
     tail = tail * (1 + 1e-11) + 2e-16  # So that rounding in 1 - alpha never drops a whole atom.

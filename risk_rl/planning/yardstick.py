@@ -53,7 +53,7 @@ class Optima:
         if key not in self._found:
             if kind == "static":
                 is_finite, objective = bool(self.model.dynamics.outcomes), objective_of(risk)
-                policy: Policy = self._solver.plan(objective, exact_value=is_finite)
+                policy: Policy = self._solver.plan(objective, is_finite)
             else:
                 solver = solve if kind == "nested" else myopic_policy
                 policy = solver(self.model, risk, self.n_scenarios, self.seed)

@@ -182,3 +182,16 @@ def test_observe_earned_wraps_any_discrete_env():
         [1, 0, 1],
         [2, 0, 2],
     ]
+
+
+def test_var_where_nothing_is_left_to_luck():
+    model = gamble(lambda t, s, a, w: (0, np.e**a))
+    assert StaticAgent(Hidden(model), VaR(0.9), horizon=1, seed=0).learn(500).action(0, 0, 0) == 1
+
+
+def test_a_last_stage_that_differs_only_in_where_it_ends():
+    def transition(t, state, action, noise):
+        return action if t == 5 else 1 - action, 0.0
+
+    model = gamble(transition, horizon=6, n_states=2, terminal_reward=[0, 10])
+    assert simulate(model, StaticAgent(model, RISK, seed=0).learn(9000), 9).tolist() == [10] * 9

@@ -144,3 +144,33 @@ def test_a_plan_runs_in_a_gymnasium_loop():
         plan.predict([0, 0])
     with pytest.raises(ValueError, match="simulate"):
         evaluate(puterman(), plan, Mean())
+
+
+@pytest.mark.parametrize(
+    ("risk", "horizon", "sure", "gamble_outcomes", "best"),
+    [
+        (CVaR(0.9), 1, 1.1, [(0.5, 0), (0.5, 1000 * np.pi)], 1.1),
+        (CVaR(0.9), 1, 10.1, [(0.99, 0), (0.01, 1e6 * np.pi)], 10.1),
+        (CVaR(0.99), 2, -9.1, [(0.99, -np.e), (0.01, 1e7)], -2 * np.e),
+        (VaR(0.5), 2, -9.1, [(0.999, np.e), (0.001, -1e6)], 2 * np.e),
+        (VaR(0.95), 1, 10.3, [(0.99, -np.e), (0.01, 1e6)], 10.3),
+        (VaR(1 - 1e-8), 1, 1, [(1 - 5e-8, 2), (5e-8, -100)], 1),
+        (EVaR(0.9), 1, -200, [(1 - 1e-8, 1), (1e-8, -1000)], -146.92),
+    ],
+)
+def test_jackpots_and_rare_disasters_blur_nothing(risk, horizon, sure, gamble_outcomes, best):
+    choices = [(1, 0, sure)], [(p, 0, reward) for p, reward in gamble_outcomes]
+    table = {(t, 0, action): choices[action] for t in range(horizon) for action in (0, 1)}
+    plan = solve_static(model_of_table(table, (horizon, 1, 2)), risk)
+    chances, totals = np.transpose(truth.distribution_under(table, horizon, plan.action))
+    assert (plan.value, risk(totals, chances)) == pytest.approx((best, best), rel=1e-3)
+
+
+def test_a_heavy_tail_does_not_blur_the_bulk():
+    model = gamble(lambda t, s, a, w: (0, np.exp(3 * w[0]) if a else 0.05), horizon=3)
+    assert CVaR(0.9)(simulate(model, solve_static(model, CVaR(0.9)))) > 0.53  # Never staking: 0.15.
+
+
+def test_a_sampled_entropic_value_is_that_of_the_closed_form():
+    model = gamble(lambda t, s, a, w: (0, 1 + w[0]), horizon=100, n_actions=1)
+    assert solve_static(model, Entropic(1)).value == pytest.approx(50, abs=0.3)

@@ -209,7 +209,7 @@ class StaticAgent(Agent):
         return replace(plan, actions=actions, first_action=self._spaces.first_action)
 
     def _table(self, with_recent: bool) -> tuple[Table, float]:
-        table, span = self._memory.table(with_recent, not self._is_sampled)
+        table, span = self._memory.table(with_recent, bool(self._is_sampled))
         initial = self._initial if self._initial.any() else table.initial
         table = table._replace(terminal_reward=self._terminal, discount=self.discount)
         return table._replace(initial=initial), span

@@ -14,21 +14,23 @@ from risk_rl.compiling import inline, jit
 _N_OF_REWARD, _N_FEATURES = 2, 5
 
 
-def stage_groups(
-    atoms: np.ndarray, shape: tuple[int, int, int], is_independent: bool
-) -> np.ndarray:
-    """Each stage's group, numbered from 0. Only independent cells' evidence can be added up."""
+def stage_groups(atoms: np.ndarray, shape: tuple[int, int, int], is_sampled: bool) -> np.ndarray:
+    """Each stage's group, numbered from 0.
+
+    A sampled model's cells meet the same draws, so their evidence cannot be added up. And only
+    there does the last stage's next state matter, for its terminal reward.
+    """
     horizon, n_states, n_actions = shape
     moments = np.zeros((n_states * n_actions, _N_FEATURES, horizon, 3))
     spans = np.zeros((n_states * n_actions, _N_FEATURES, 2)) + np.array([np.inf, -np.inf])
-    _add_up(atoms, moments, spans)
+    _add_up(atoms, moments, spans, horizon - (not is_sampled))
     groups, unsettled, n_groups = np.zeros(horizon, np.int64), [np.arange(horizon)], 0
     while unsettled:
         members = unsettled.pop()
         scores = np.zeros((2, 2, len(members)))
         n_tests = _compare(moments, spans, members, n_actions, scores)
         scores -= np.log(2 * len(members) * np.maximum(n_tests, 1))[:, None, None]
-        scores = scores[: 1 + is_independent].max(axis=0)
+        scores = scores[: 2 - is_sampled].max(axis=0)
         is_prefix, place = np.unravel_index(scores.argmax(), scores.shape)
         if (
             scores.max() > 0
@@ -41,9 +43,9 @@ def stage_groups(
 
 
 @jit
-def _add_up(atoms: np.ndarray, moments: np.ndarray, spans: np.ndarray) -> None:
+def _add_up(atoms: np.ndarray, moments: np.ndarray, spans: np.ndarray, n_followed: int) -> None:
     """Each feature's weight, sum and sum of squares by pair and stage, and its extremes by pair."""
-    n_pairs, _, horizon, _ = moments.shape
+    n_pairs = len(moments)
     totals = np.zeros((n_pairs, 2))
     for atom in atoms:
         totals[atom.cell % n_pairs, 0] += atom.weight
@@ -53,9 +55,7 @@ def _add_up(atoms: np.ndarray, moments: np.ndarray, spans: np.ndarray) -> None:
         gap, after = atom.reward - totals[pair, 1] / totals[pair, 0], atom.next_state
         # A sine tells apart next states whose numbers have the same mean.
         features = gap, abs(gap), float(after), math.sin(2.4 * after), 1.0 * (after < 0)
-        for k in range(
-            _N_FEATURES if t + 1 < horizon else _N_OF_REWARD
-        ):  # Nothing follows the last.
+        for k in range(_N_FEATURES if t < n_followed else _N_OF_REWARD):
             moments[pair, k, t, 0] += atom.weight
             moments[pair, k, t, 1] += atom.weight * features[k]
             moments[pair, k, t, 2] += atom.weight * (

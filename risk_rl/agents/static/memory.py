@@ -34,14 +34,14 @@ class Memory:
         )
         self.n_recent = 0
 
-    def table(self, with_recent: bool, is_independent: bool) -> tuple[Table, float]:
+    def table(self, with_recent: bool, is_sampled: bool) -> tuple[Table, float]:
         """The problem that the outcomes describe, and the span of their rewards.
 
-        Stages that look alike share their outcomes. `is_independent` is whether cells draw apart.
+        Stages that look alike share their outcomes. `is_sampled` is whether a model gave them.
         """
         atoms, squares = self._with(self.recent[: self.n_recent * with_recent])
         (horizon, n_states, n_actions), per_stage = self._shape, math.prod(self._shape[1:])
-        groups = stage_groups(atoms, self._shape, is_independent)
+        groups = stage_groups(atoms, self._shape, is_sampled)
         # Whether the last stage ends an episode says nothing of the others, so it only borrows.
         blocks = np.append(groups[:-1], groups.max() + 1)
         lends = np.append(groups[:-1] == groups[-1], False)

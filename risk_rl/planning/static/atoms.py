@@ -20,6 +20,7 @@ ATOM = np.dtype(
         ("weight", np.float64),
     ]
 )
+Spread = tuple[float, float, float]  # A median, and 1 over the distance to each quartile.
 _PER_NEXT_STATE = 4  # The atoms that a cell may keep for each next state, beside its `room`.
 
 
@@ -86,28 +87,27 @@ def _insert(rows: np.ndarray, first: int, end: int, source: int) -> int:
 
 @inline
 def _coarsen(rows: np.ndarray, first: int, end: int, room: int) -> int:
-    """Merge within the finest bins that leave few enough atoms, and give the new end.
-
-    The bins' widths are powers of two, so that coarser ones never cut finer ones.
-    """
+    """Merge within the finest bins that leave few enough atoms, and give the new end."""
     if end - first <= room:
         return end
-    largest = 0.0
-    for i in range(first, end):
-        largest = max(largest, abs(rows[i].reward))
-        room += _PER_NEXT_STATE * (i == first or rows[i].next_state != rows[i - 1].next_state)
+    places, run = np.empty(end - first), first
+    for i in range(first + 1, end + 1):
+        if i == end or rows[i].next_state != rows[run].next_state:
+            spread = _spread_of(rows[run:i])
+            for j in range(run, i):
+                places[j - first] = stretch(rows[j].reward, spread)
+            room, run = room + _PER_NEXT_STATE, i
     if end - first <= room:
         return end
-    coarse = math.frexp(largest)[1]
-    fine = coarse - 52
-    while coarse - fine > 1:
+    coarse, fine = -12, 24  # The bins in one unit of `stretch`, as powers of two.
+    while fine - coarse > 1:
         middle, count = (coarse + fine) // 2, 1
         for i in range(first + 1, end):
-            count += not _share_a_bin(rows[i - 1], rows[i], math.ldexp(1.0, -middle))
+            count += not _share_a_bin(rows[first:], places, i - first, 2.0**middle)
         coarse, fine = (middle, fine) if count <= room else (coarse, middle)
     last = first
     for i in range(first + 1, end):
-        if _share_a_bin(rows[last], rows[i], math.ldexp(1.0, -coarse)):
+        if _share_a_bin(rows[first:], places, i - first, 2.0**coarse):
             _absorb(rows[last], rows[i])
         else:
             last += 1
@@ -116,9 +116,46 @@ def _coarsen(rows: np.ndarray, first: int, end: int, room: int) -> int:
 
 
 @inline
-def _share_a_bin(one: np.record, other: np.record, density: float) -> bool:
-    same_bin = np.floor(one.reward * density) == np.floor(other.reward * density)
-    return same_bin & (one.next_state == other.next_state)
+def _share_a_bin(rows: np.ndarray, places: np.ndarray, i: int, density: float) -> bool:
+    same_bin = np.floor(places[i - 1] * density) == np.floor(places[i] * density)
+    return same_bin & (rows[i - 1].next_state == rows[i].next_state)
+
+
+@inline
+def _spread_of(rows: np.ndarray) -> Spread:
+    total = so_far = 0.0
+    for row in rows:
+        total += row.weight
+    low = middle = high = rows[0].reward
+    for row in rows:
+        low = row.reward if so_far < 0.25 * total else low
+        middle = row.reward if so_far < 0.5 * total else middle
+        high = row.reward if so_far < 0.75 * total else high
+        so_far += row.weight
+    return spread_from(rows[0].reward, low, middle, high, rows[-1].reward)
+
+
+@inline
+def spread_from(lowest: float, low: float, middle: float, high: float, highest: float) -> Spread:
+    """From the extremes and the quartiles."""
+    below = (
+        max(middle - low, 1e-9 * (middle - lowest)) if low < middle else 1e-4 * (middle - lowest)
+    )
+    above = (
+        max(high - middle, 1e-9 * (highest - middle))
+        if middle < high
+        else 1e-4 * (highest - middle)
+    )
+    return middle, 1 / below if below else 0.0, 1 / above if above else 0.0
+
+
+@inline
+def stretch(reward: float, spread: Spread) -> float:
+    """Linear near the median and logarithmic far from it, so that outliers do not blur the rest."""
+    gap = reward - spread[0]
+    # A float's bits are a rough logarithm, and far cheaper than the real one.
+    bits = np.float32(1 + abs(gap) * (spread[1] if gap < 0 else spread[2])).view(np.int32)
+    return math.copysign(bits * 2.0**-23 - 127, gap)
 
 
 @inline

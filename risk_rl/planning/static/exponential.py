@@ -20,17 +20,22 @@ def recurse(table: Table, aversion: float, caution: Caution) -> tuple[float, np.
 
 
 def best_evar(
-    table: Table, alpha: float, deviation: float, caution: Caution
+    table: Table, alpha: float, spreads: tuple[float, float], caution: Caution
 ) -> tuple[float, np.ndarray]:
-    """`deviation` is that of the risk-neutral total. Each policy has a peak in b, so scan first."""
+    """Each policy has a peak in b, so scan first. `spreads` is the totals' deviation and range."""
     from scipy.optimize import minimize_scalar
 
     def loss(log_aversion: float) -> float:
         aversion = math.exp(log_aversion)
         return -recurse(table, aversion, caution)[0] - math.log1p(-alpha) / aversion
 
-    # The last few are for a policy whose best is its worst case, which b reaches only at infinity.
-    scan = np.append(np.arange(-6, 6, 0.4), np.arange(6, 26, 3)) - math.log(deviation or 1.0)
+    if not spreads[0] and not caution.choosing:  # The best mean can be had for sure.
+        return recurse(table, 0.0, caution)
+    widest = spreads[1] or 1.0
+    # Below the first, the second term alone costs more than the range. The last few are for a
+    # policy whose best is its worst case, which b reaches only at infinity.
+    first, last = math.log(-math.log1p(-alpha) / widest), 6 - math.log(spreads[0] or widest)
+    scan = np.append(np.arange(first, last, 0.4), last + np.arange(0, 20, 3))
     losses = np.array([np.inf, *map(loss, scan), np.inf])
     peaks = np.flatnonzero((losses[1:-1] <= losses[:-2]) & (losses[1:-1] <= losses[2:]))
     found = [(losses[i + 1], scan[i]) for i in peaks]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import inline, jit
+from risk_rl.compiling import borrow, inline, jit
+from risk_rl.measures.kernels import quantile
 from risk_rl.planning.static.table import Table, reward_at, row_at
 
 _TIMIDITY = 2.5  # A timid policy maximizes the mean less this many standard deviations.
-_AHEAD = 7.5  # In standard deviations: how far above the timid mean a total may lie.
+_AHEAD = 7.5  # In standard deviations: how far above the centre a total may lie.
 
 
 class Grid(NamedTuple):
@@ -55,6 +56,13 @@ def outlook_of(table: Table) -> Outlook:
     return outlook
 
 
+def usual_rewards(table: Table) -> np.ndarray:
+    """Like a timid policy's means, but made of medians, which no outlier moves."""
+    usual = np.zeros((len(table.allowed) + 1, table.allowed.shape[1] + 1))
+    _look_back_at_medians(table, usual, np.empty((3, np.diff(table.starts).max(initial=1))))
+    return usual
+
+
 def exact_grid(table: Table, outlook: Outlook, n_points: int) -> Grid | None:
     """One that holds every total that can occur, if that takes no more than `n_points`."""
     if table.discount != 1:
@@ -68,16 +76,20 @@ def exact_grid(table: Table, outlook: Outlook, n_points: int) -> Grid | None:
 
 
 def spread_grid(
-    table: Table, outlook: Outlook, deviation: float, alpha: float, n_points: int
+    outlook: Outlook,
+    widest: float,
+    centres: np.ndarray,
+    deviation: float,
+    alpha: float,
+    n_points: int,
 ) -> Grid:
-    """One for totals with this standard deviation, around those of the timid policy.
+    """One for totals with this standard deviation, around what `centres` has still to come.
 
-    A point lies on each timid mean, so that a step with no luck in it needs no interpolation.
+    A point lies on each centre, so that a step with no luck in it needs no interpolation.
     """
     behind = 3 + 1.5 / math.sqrt(1 - alpha)  # By Chebyshev's inequality, well beyond the target.
     reach = deviation * math.sqrt(max(n_points / 1024, 1))
-    centres = outlook.means[..., 1]
-    width = min(outlook.widest(table.initial), (_AHEAD + behind) * reach)
+    width = min(widest, (_AHEAD + behind) * reach)
     spacing = max(width / n_points, 1e-12 * np.max(abs(centres))) or 1.0
     below = np.ceil(np.clip(outlook.best - centres, 0, _AHEAD * reach) / spacing)
     above = np.ceil(np.clip(centres - outlook.worst, 0, behind * reach) / spacing)
@@ -121,6 +133,27 @@ def _look_back(table: Table, outlook: Outlook) -> None:
                     timid_score = mean - _TIMIDITY * np.sqrt(variance)
                     means[t, state, 1], variances[t, state, 1] = mean, variance
                 best[t, state] = highest
+
+
+@jit
+def _look_back_at_medians(table: Table, usual: np.ndarray, scratch: np.ndarray) -> None:
+    (horizon, n_states, n_actions), table = table.allowed.shape, borrow(table)
+    for t in range(horizon - 1, -1, -1):
+        scale = table.discount**t
+        for state in range(n_states):
+            best = -np.inf
+            for action in range(n_actions):
+                if table.allowed[t, state, action]:
+                    row = row_at(table, t, state, action)
+                    first, end = table.starts[row], table.starts[row + 1]
+                    totals, chances = scratch[2, : end - first], table.probabilities[first:end]
+                    for k in range(first, end):
+                        totals[k - first] = (
+                            scale * reward_at(table, t, k) + usual[t + 1, table.next_states[k]]
+                        )
+                    low = quantile(totals, chances, 0.1, scratch)
+                    if low > best:
+                        best, usual[t, state] = low, quantile(totals, chances, 0.5, scratch)
 
 
 @inline

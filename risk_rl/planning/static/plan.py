@@ -21,7 +21,7 @@ class StaticPlan:
     """A policy that also looks at the discounted reward earned so far.
 
     Attributes:
-        value: Its `risk` of total reward. On a sampled model it is measured on fresh episodes, and
+        value: Its `risk` of total reward. On a sampled model it is measured on fresh noise, and
             from `StaticAgent.plan_for` it is an estimate from the agent's own experience.
         target: The total that it tries not to fall below. NaN where the measure has no use for one.
     """
@@ -64,7 +64,9 @@ class StaticPlan:
             raise ValueError(f"earned must be finite, got {earned!r}")
         given = np.broadcast_arrays(*locate(self.shape, t, state), surplus)
         found = _look_up(
-            self.grid, self.actions, *(np.require(x, requirements="CO").ravel() for x in given)
+            self.grid,
+            self.actions,
+            *(np.require(x, requirements=("C", "O")).ravel() for x in given),
         )
         return found.reshape(given[0].shape)[()] + self.first_action
 

@@ -13,15 +13,23 @@ from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.rollouts import simulate
 from risk_rl.planning.static import exponential, surplus
-from risk_rl.planning.static.grid import Grid, Outlook, exact_grid, outlook_of, spread_grid
+from risk_rl.planning.static.grid import (
+    Grid,
+    Outlook,
+    exact_grid,
+    outlook_of,
+    spread_grid,
+    usual_rewards,
+)
 from risk_rl.planning.static.plan import StaticPlan
 from risk_rl.planning.static.table import Caution, Table, table_of
 
 Objective = Mean | MeanCVaR | VaR | Entropic | EVaR
 _ZOOM, _MOST_GRIDS = 8, 7
-# The mean's least weight, or a plan that has met its target would stop trying. It must outweigh
-# the slight risk that interpolation sees everywhere, and where all is exact need only break ties.
-_SLIVER, _TIE_BREAK = 4e-3, 1e-9
+# The mean's least weight, or a plan that has met its target would stop trying. It is the first of
+# these that costs next to nothing. The last only breaks ties.
+_SLIVERS = (4e-3, 4e-5, 1e-9)
+_NEXT_TO_NOTHING = 0.02  # Of the distance from the target down to the CVaR.
 
 
 def solve_static(
@@ -57,7 +65,11 @@ def _solve(
     if is_finite:
         return plan
     # On its own scenarios a plan looks too good, and they hold few episodes' worth of the tail.
-    n_episodes = max(min(20 * n_scenarios, 12_000_000 // model.horizon), 10_000)
+    if isinstance(objective_of(risk), Entropic | EVaR):  # Whole episodes would miss what it weighs.
+        policy = plan.action(np.arange(model.horizon)[:, None], np.arange(model.n_states), 0.0)
+        fresh = table_of(model, n_scenarios, seed + 2**32, only=policy)
+        return replace(plan, value=Solver(fresh).plan(risk).value)
+    n_episodes = max(min(15 * n_scenarios, 12_000_000 // model.horizon), 10_000)
     return replace(plan, value=risk(simulate(model, plan, n_episodes, seed + 2**32)))
 
 
@@ -91,17 +103,21 @@ class Solver:
         work: float = 2.0**30,
     ) -> None:
         self._table, self._caution = table, caution
+        self._zooms = caution.choosing <= 0  # A plan for exploring need not be fine.
         per_point = table.n_outcomes @ table.discount ** np.arange(len(table.allowed)) + 1
         self._n_points = n_points or int(np.clip(work / per_point, 1024, 2**16))
 
-    def plan(self, risk: RiskMeasure, exact_value: bool = False) -> StaticPlan:
-        """Its `value` is the recursion's own, unless it takes another pass for an `exact_value`."""
+    def plan(self, risk: RiskMeasure, is_finite: bool = False) -> StaticPlan:
+        """`is_finite` says that the table is the model itself, so exactness is worth having."""
         objective, table = objective_of(risk), self._table
         if isinstance(objective, MeanCVaR | VaR):
-            return replace(self._plan_for_target(objective, exact_value), risk=risk)
+            return replace(self._plan_for_target(objective, is_finite), risk=risk)
         if isinstance(objective, EVaR):
-            deviation = self._outlook.at_start(table.initial)[1][0]
-            value, policy = exponential.best_evar(table, objective.alpha, deviation, self._caution)
+            spreads = (
+                self._outlook.at_start(table.initial)[1][0],
+                self._outlook.widest(table.initial),
+            )
+            value, policy = exponential.best_evar(table, objective.alpha, spreads, self._caution)
         else:
             aversion = objective.aversion if isinstance(objective, Entropic) else 0.0
             value, policy = exponential.recurse(table, aversion, self._caution)
@@ -111,53 +127,80 @@ class Solver:
     def _outlook(self) -> Outlook:
         return outlook_of(self._table)
 
-    def _plan_for_target(self, objective: MeanCVaR | VaR, exact_value: bool) -> StaticPlan:
+    @cached_property
+    def _usual(self) -> np.ndarray:
+        return usual_rewards(self._table)
+
+    def _plan_for_target(self, objective: MeanCVaR | VaR, is_finite: bool) -> StaticPlan:
         table, outlook = self._table, self._outlook
         if grid := exact_grid(table, outlook, self._n_points):
-            return self._on_grid(objective, grid, _TIE_BREAK if exact_value else _SLIVER, blur=0)
-        (_, timid_mean), deviations = outlook.at_start(table.initial)
+            return self._on_grid(objective, grid, _SLIVERS[-1:] if is_finite else _SLIVERS, blur=0)
+        widest, (_, deviations) = outlook.widest(table.initial), outlook.at_start(table.initial)
         # VaR is won by gambles that neither of those policies takes, and doubt may lead anywhere.
-        widest = outlook.widest(table.initial) / 20 * isinstance(objective, VaR)
-        deviation = max(*deviations, widest, math.sqrt(self._caution.prior_variance) / 10)
-        blur = math.ceil(1 + 1.5 * math.sqrt(len(table.allowed)))  # In points, by interpolation.
-        plans: list[StaticPlan] = []
-        for _ in range(_MOST_GRIDS):
-            grid = spread_grid(table, outlook, deviation, objective.alpha, self._n_points)
-            plans.append(self._on_grid(objective, grid, _SLIVER, blur))
-            # Zoom in while the plan is a timid one, whose downside this grid is too coarse to see.
-            is_timid, deviation = abs(plans[-1].target - timid_mean) < deviation, deviation / _ZOOM
-            if not (is_timid and deviation > deviations[1]):
-                break
-        plan = max(plans, key=lambda plan: plan.value)  # Every grid errs on the side of caution.
-        if exact_value and isinstance(objective, MeanCVaR) and objective.weight > 1 - _SLIVER:
-            utility = _hinge(objective, 0.0)
-            targets, expected, _ = surplus.recurse(
-                table, plan.grid, utility, Caution(), plan.actions
+        doubt = math.sqrt(self._caution.prior_variance) / 10
+        first = max(*deviations, doubt, widest / 20 * isinstance(objective, VaR))
+
+        def plan_around(centres: np.ndarray, deviation: float) -> StaticPlan:
+            grid = spread_grid(outlook, widest, centres, deviation, objective.alpha, self._n_points)
+            # Interpolation blurs by a fraction of a point at each stage whose rewards still count.
+            n_stages = np.sum(np.max(outlook.best - outlook.worst, axis=1) > grid.spacing)
+            return self._on_grid(
+                objective, grid, _SLIVERS, math.ceil(1 + 1.5 * math.sqrt(n_stages))
             )
-            return replace(plan, value=plan.target + expected[abs(targets - plan.target).argmin()])
-        return plan
+
+        # A wild action or an outlier makes this grid too coarse for totals near a cautious target.
+        # So zoom in while the target is near. Every grid errs on the side of caution.
+        best = plan_around(outlook.means[..., 1], first)
+        zooms = [(outlook.means[..., 1], deviations[1]), (self._usual, 0.0)] if self._zooms else []
+        for centres, finest in zooms:
+            for deviation in first / _ZOOM ** np.arange(1, _MOST_GRIDS):
+                distance = abs(best.target - table.initial @ centres[0, :-1])
+                if deviation <= finest or distance > _ZOOM * deviation / 2:
+                    break
+                best = max(best, plan_around(centres, deviation), key=lambda plan: plan.value)
+        return best
 
     def _on_grid(
-        self, objective: MeanCVaR | VaR, grid: Grid, sliver: float, blur: int
+        self, objective: MeanCVaR | VaR, grid: Grid, slivers: tuple[float, ...], blur: int
     ) -> StaticPlan:
-        table, caution = self._table, self._caution
-        if isinstance(objective, MeanCVaR):
-            targets, expected, actions = surplus.recurse(
-                table, grid, _hinge(objective, sliver), caution
-            )
-            best = np.argmax(targets + expected)
-            value, target = targets[best] + expected[best], targets[best]
-        else:
-            step = grid.spacing * np.diff(grid.offsets).max()  # In units of reward, as caution is.
-            utility = surplus.Utility(_TIE_BREAK, _TIE_BREAK, step)
-            targets, expected, actions = surplus.recurse(table, grid, utility, caution)
-            value = targets[
-                np.argmax(expected >= expected[-1] - step * (1 - objective.alpha + 1e-7))
-            ]
-            target = value - blur * grid.spacing  # A plan that is on the blurred step may give up.
-        return StaticPlan(float(value), float(target), objective, grid, actions)
+        if isinstance(objective, VaR):
+            return self._for_var(objective, grid, blur)
+        plans = []
+        for sliver in slivers:
+            plan, promised = self._for_cvar(objective, grid, sliver)
+            plans.append(plan)
+            # No policy beats what is promised, because its mean is at least its CVaR.
+            allowance = _NEXT_TO_NOTHING * abs(plan.target - plan.value) + 1e-9 * abs(promised)
+            if promised - plan.value <= allowance:
+                break
+        return next((one for one in plans if one.value >= plan.value - allowance / 10), plan)
+
+    def _for_cvar(self, objective: MeanCVaR, grid: Grid, sliver: float) -> tuple[StaticPlan, float]:
+        """The plan, and its value with the sliver of the mean counted in."""
+        table, caution, weight = self._table, self._caution, min(objective.weight, 1 - sliver)
+        targets, expected, actions = surplus.recurse(
+            table, grid, _hinge(objective, weight), caution
+        )
+        best = np.argmax(targets + expected)
+        promised = value = targets[best] + expected[best]
+        if objective.weight - weight > 2 * _SLIVERS[-1]:
+            utility = _hinge(objective, objective.weight)
+            value = targets[best] + surplus.recurse(table, grid, utility, caution, actions)[1][best]
+        return StaticPlan(float(value), float(targets[best]), objective, grid, actions), promised
+
+    def _for_var(self, objective: VaR, grid: Grid, blur: int) -> StaticPlan:
+        tail, doubt = 1 - objective.alpha, math.sqrt(self._caution.prior_variance)
+        step = max(
+            grid.spacing * np.diff(grid.offsets).max(), 10 * doubt
+        )  # In reward, as doubt is.
+        utility = surplus.Utility(_SLIVERS[-1] * tail, _SLIVERS[-1] * tail, step)
+        targets, expected, actions = surplus.recurse(self._table, grid, utility, self._caution)
+        is_met = expected >= expected[-1] - step * (tail * (1 + 1e-7) + 1e-13)
+        target = float(
+            targets[is_met.argmax()] - blur * grid.spacing
+        )  # On the blur it may give up.
+        return StaticPlan(target, target, objective, grid, actions)
 
 
-def _hinge(objective: MeanCVaR, sliver: float) -> surplus.Utility:
-    weight = min(objective.weight, 1 - sliver)
+def _hinge(objective: MeanCVaR, weight: float) -> surplus.Utility:
     return surplus.Utility(1 - weight + weight / (1 - objective.alpha), 1 - weight, 0.0)

@@ -8,9 +8,10 @@ from risk_rl.checks import require_memory
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model import Model
 from risk_rl.planning.stage import Sampled, Stage, share_stage
-from risk_rl.planning.static.atoms import ATOM, Atoms, gather
+from risk_rl.planning.static.atoms import ATOM, Atoms, gather, spread_from, stretch
 
 _BINS = 256  # For a cell's scenarios, before they become atoms.
+_PILOT = 31  # Of them, to place the bins by.
 
 
 class Table(NamedTuple):
@@ -64,8 +65,13 @@ def reward_at(table: Table, t: int, entry: int) -> float:
     return table.rewards[entry] + table.discount * table.terminal_reward[table.next_states[entry]]
 
 
-def table_of(model: Model, n_scenarios: int, seed: int) -> Table:
-    """A finite model's own outcomes, or else those of the scenarios that `solve` would use."""
+def table_of(model: Model, n_scenarios: int, seed: int, only: np.ndarray | None = None) -> Table:
+    """A finite model's own outcomes, or else those of the scenarios that `solve` would use.
+
+    `only` is a (horizon, states) policy, to leave out all other actions.
+    """
+    allowed = np.array(model.dynamics.allowed, order="C")
+    allowed &= only is None or np.equal.outer(only, range(model.n_actions))
     listed, (horizon, n_states, n_actions) = model.dynamics.outcomes, model.shape
     if listed:
         first_rows = listed.rows_per_stage * np.arange(horizon)
@@ -75,11 +81,12 @@ def table_of(model: Model, n_scenarios: int, seed: int) -> Table:
         n_cells = horizon * n_states * n_actions
         room = int(np.clip(2**22 // n_cells, 16, 128))
         require_memory(100.0 * n_cells * min(room, n_scenarios), f"the outcomes of {model}")
-        stages = [_sample_stage(model, t, (n_scenarios, seed), room) for t in range(horizon)]
+        stages = [
+            _sample_stage(model, t, allowed[t], (n_scenarios, seed), room) for t in range(horizon)
+        ]
         first_rows = n_states * n_actions * np.arange(horizon)
         outcomes = outcomes_of(gather(np.concatenate(stages), n_cells, room))
     ends = np.append(model.terminal_reward, 0.0), 1.0 * (np.arange(n_states) == model.initial_state)
-    allowed = np.array(model.dynamics.allowed, order="C")
     return Table._make([allowed, first_rows, *outcomes, np.empty(0), *ends, model.discount])
 
 
@@ -95,8 +102,10 @@ def outcomes_of(atoms: Atoms) -> tuple[np.ndarray, ...]:
     return ends[atoms.starts], next_states, rewards, np.repeat(chances, copies)
 
 
-def _sample_stage(model: Model, t: int, sampling: tuple[int, int], room: int) -> np.ndarray:
-    allowed, parts = model.dynamics.allowed[t], {}
+def _sample_stage(
+    model: Model, t: int, allowed: np.ndarray, sampling: tuple[int, int], room: int
+) -> np.ndarray:
+    parts = {}
 
     def run(stage: Stage, part: slice) -> None:
         assert isinstance(stage, Sampled)
@@ -106,7 +115,7 @@ def _sample_stage(model: Model, t: int, sampling: tuple[int, int], room: int) ->
         n_rows = _histograms(stage, cells, model.n_actions, sums, rows)
         parts[part.start] = gather(rows[:n_rows], allowed.size, room).rows
 
-    share_stage(model, t, sampling, run, allowed.size, cost=2)
+    share_stage(model, t, sampling, run, allowed.size, cost=2 * allowed.mean())
     rows = np.concatenate([parts[start] for start in sorted(parts)])
     rows["cell"] += t * allowed.size
     return rows
@@ -122,41 +131,49 @@ def _histograms(
     """
     stage, sums, rows = borrow((stage, sums, rows))
     n_rows, n_bins, is_reached = 0, sums.shape[1], np.zeros(len(sums), np.bool_)
-    flat = sums.reshape(-1)
+    flat, pilot = sums.reshape(-1), np.empty(_PILOT)
     for cell in cells:
         next_states, rewards, _ = stage.outcomes(cell // n_actions, cell % n_actions)
+        for i in range(_PILOT):  # Sorted as they come.
+            reward, j = rewards[i % len(rewards)], i
+            while j and pilot[j - 1] > reward:
+                pilot[j], j = pilot[j - 1], j - 1
+            pilot[j] = reward
         lowest, highest = _extremes(rewards)
-        width = (highest - lowest) / (n_bins - 1) or 1.0
+        spread = spread_from(
+            lowest, pilot[_PILOT // 4], pilot[_PILOT // 2], pilot[-_PILOT // 4], highest
+        )
+        first = stretch(lowest, spread)
+        density = (n_bins - 1) / (stretch(highest, spread) - first + 1e-9)
         for state in next_states:
             is_reached[np.uint32(state)] = True
         for i in range(len(rewards)):  # Apart from the next loop, this one vectorizes.
-            place = (rewards[i] - lowest) * (1 / width)
-            column = np.int32(place)
-            rewards[i], next_states[i] = place - column, 3 * (next_states[i] * n_bins + column)
+            column = np.int32((stretch(rewards[i], spread) - first) * density)
+            next_states[i] = 3 * (next_states[i] * n_bins + column)
         for i in range(len(rewards)):
-            first, offset = np.uint32(next_states[i]), rewards[i]
-            flat[first] += 1
-            flat[first + np.uint32(1)] += offset
-            flat[first + np.uint32(2)] += offset * offset
+            place, gap = np.uint32(next_states[i]), rewards[i] - spread[0]
+            flat[place] += 1
+            flat[place + np.uint32(1)] += gap
+            flat[place + np.uint32(2)] += gap * gap
         for reached in range(len(sums)):
             if is_reached[reached]:
-                n_rows = _empty_bins(sums[reached], (cell, reached), lowest, width, rows, n_rows)
+                n_rows = _empty_bins(sums[reached], (cell, reached), spread[0], rows, n_rows)
                 is_reached[reached] = False
     return n_rows
 
 
 @inline
 def _empty_bins(
-    sums: np.ndarray, move: tuple[int, int], lowest: float, width: float, rows: np.ndarray, n: int
+    sums: np.ndarray, move: tuple[int, int], centre: float, rows: np.ndarray, n: int
 ) -> int:
     for column in range(len(sums)):
         count = sums[column, 0]
         if count:
-            atom, offset = rows[n], sums[column, 1] / count
-            variance = sums[column, 2] / count - offset**2
+            atom, gap = rows[n], sums[column, 1] / count
+            variance = sums[column, 2] / count - gap**2
             atom.cell, atom.next_state = move
-            atom.reward, atom.weight = lowest + width * (column + offset), count
-            atom.variance = width**2 * variance if variance > 1e-9 else 0.0
+            atom.reward, atom.weight = centre + gap, count
+            atom.variance = variance if variance > 1e-9 * gap**2 else 0.0  # Else it is rounding.
             sums[column], n = 0.0, n + 1
     return n
 
