@@ -23,6 +23,7 @@ from scipy.optimize import linprog
 from risk_rl import CVaR, Mean, MeanCVaR, Model, evaluate, solve, solve_static_cvar
 from risk_rl.agents import QBRMAgent
 from risk_rl.envs import ModelEnv, RiskDirectedSampling, energy
+from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.baselines import train_deep
 
 ENERGY, RISK, N = "risk_rl/EnergyBidding-v0", MeanCVaR(0.99, 0.5), 1_200_000
@@ -122,10 +123,10 @@ def time_to_310(cap):
         outcome = []
 
         def watch(policy, steps, spent, outcome=outcome):
-            outcome[:] = spent, is_worth_310(policy)
+            outcome[:] = spent, is_worth_310(policy.policy)
             return None if outcome[1] or spent > cap else {}
 
-        train_deep(name, model, timesteps, 0, None, watch)
+        train_deep(name, Arena(model, None, None), timesteps, 0, None, watch)
         spent, reached = outcome
         text = f"{spent:.0f} s" if reached else f"not there when stopped at {spent:.0f} s"
         report(f"  {name.upper()}, 1 seed", f"{text}: {spent / np.median(ours):,.0f} times as long")

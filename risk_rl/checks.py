@@ -6,10 +6,17 @@ from collections.abc import Collection
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 
 class TooLargeError(ValueError, MemoryError):
     """A table would not fit in this machine's memory."""
+
+
+class Default(int):
+    """A default number that can be told from the same one given on purpose."""
 
 
 def whole_number(name: str, value: object, low: int = 1, high: float = float("inf")) -> int:
@@ -55,3 +62,29 @@ def require_memory(n_bytes: float, what: str) -> None:
             f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
             f"{min(limits) / 1e9:,.1f} GB; make the problem smaller or coarser"
         )
+
+
+def plain_array(name: str, value: Any, is_labelled: bool = False) -> np.ndarray:
+    """`value` as real numbers. What would lose its meaning with its mask or labels is refused.
+
+    Labels are harmless if the caller has dealt with them (`is_labelled`), or they count from 0.
+    """
+    if np.ma.is_masked(value) or (
+        isinstance(value, list | tuple) and any(map(np.ma.is_masked, value))
+    ):
+        raise ValueError(f"{name} has masked entries; fill them or leave them out first")
+    axes = getattr(value, "axes", None) or getattr(value, "indexes", {}).values()
+    if not is_labelled and any(list(axis) != list(range(len(axis))) for axis in axes):
+        raise ValueError(
+            f"{name} has labels, and they do not count from 0 in order; sort it as you mean it, "
+            "and pass its .to_numpy()"
+        )
+    try:
+        array = np.array(value)
+        if array.dtype.kind in "OUS":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got {array.dtype}")
+    return array

@@ -6,9 +6,8 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import asdict
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,14 +23,26 @@ from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.spaces import Spaces
-from risk_rl.envs.stack import Problem, alterations, env_of, model_under, sampler_of
+from risk_rl.envs.stack import (
+    Problem,
+    agreed,
+    alterations,
+    env_of,
+    model_under,
+    sampler_of,
+    time_limit,
+)
 from risk_rl.files import PathLike, Record, numbered_folder
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.stepping import Trial
 from risk_rl.planning.yardstick import Optima, Scores, Yardstick
 from risk_rl.sampling.mixture import Mixture
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 
@@ -47,6 +58,7 @@ class Agent(ABC):
 
     NAME: ClassVar[str]  # Of its log folders; with "Agent", of its file format.
     OBJECTIVE: ClassVar[str]  # "nested" or "static"
+    HEEDS_MASKS = True  # Rolled out, a masked action gives way to the first that is allowed.
     _exploration: float
 
     def __init__(
@@ -59,12 +71,16 @@ class Agent(ABC):
         tensorboard_log: PathLike | None,
     ) -> None:
         self.env = None if isinstance(env, Spaces) else _to_step(env)
-        self._spaces = env if isinstance(env, Spaces) else Spaces.of(_to_step(env))
+        self.spaces = env if isinstance(env, Spaces) else Spaces.of(_to_step(env))
         model = model_under(self.env)
-        steps, discount = _agreed(model, "horizon", horizon), _agreed(model, "discount", discount)
-        self.horizon = whole_number("horizon", _time_limit(env) if steps is None else steps)
+        steps, discount = agreed(model, "horizon", horizon), agreed(model, "discount", discount)
+        if (steps := time_limit(self.env) if steps is None else steps) is None:
+            raise ValueError(
+                f"{env} has no time limit, so pass horizon=..., the steps in an episode"
+            )
+        self.horizon = whole_number("horizon", steps)
         self.discount = number_in("discount", 1.0 if discount is None else discount, "[0, 1]")
-        self.shape = self.horizon, self._spaces.n_states, self._spaces.n_actions
+        self.shape = self.horizon, self.spaces.n_states, self.spaces.n_actions
         self._risk, self.tensorboard_log = copy.copy(risk), tensorboard_log
         self._seed = None if seed is None else whole_number("seed", seed, 0)
         *self._rngs, self._predict_rng = np.random.default_rng(self._seed).spawn(5)
@@ -78,7 +94,7 @@ class Agent(ABC):
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
         self.model = model if model and self.env and _is_unaltered(self.env) else None
-        self._black_box = BlackBox(self.env, self._spaces, self.horizon, self._tally)
+        self._black_box = BlackBox(self.env, self.spaces, self.horizon, self._tally)
 
     @property
     def risk(self) -> Risk:
@@ -87,6 +103,10 @@ class Agent(ABC):
     @property
     def num_timesteps(self) -> int:
         return int(self._tally["timesteps"][0])
+
+    @property
+    def _is_from_log(self) -> bool:
+        return self.env is None and (not self._fingerprint or self._fingerprint.black_box is None)
 
     @property
     def samples(self) -> int:
@@ -122,7 +142,7 @@ class Agent(ABC):
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler.mixture = self._mixture
         pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
-        yardstick = self._yardstick_for_log()
+        judge = self._judge_for_log(left)
         with ExitStack() as stack:
             bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
             stack.enter_context(bar)
@@ -133,7 +153,7 @@ class Agent(ABC):
                     left, self.seconds = left - n_steps, self.seconds + seconds
                     bar.update(n_steps)
                     if log and log.is_due:
-                        self._record(log, yardstick)
+                        self._record(log, judge)
                 if callback:
                     answer, self._black_box.in_step = callback(self), False
                     left = left if answer is None or answer else 0
@@ -145,7 +165,7 @@ class Agent(ABC):
         facts, probes = self._fingerprint.saved()
         metadata = {
             "settings": self._settings(),
-            "spaces": asdict(self._spaces),
+            "spaces": self.spaces.saved(),
             "rngs": [rng.bit_generator.state for rng in self._rngs],
             "log_name": self.log_name,
             "env": facts | self._facts(),
@@ -193,8 +213,13 @@ class Agent(ABC):
         state: ArrayLike | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """As in stable-baselines3."""
+        """As in stable-baselines3. A masked action gives way to the first that is allowed."""
+
+    @abstractmethod
+    def to_frame(self) -> "pd.DataFrame":
+        """The policy, with a column for each part of the state and of the action."""
 
     @abstractmethod
     def _train(self, model: Model, n_steps: int) -> None:
@@ -264,31 +289,57 @@ class Agent(ABC):
         pupil = Pupil(self._exploration, self.discount, self._choose, self._learn_episode)
         self._black_box.advance(n_steps, pupil, self._rngs[0])
 
-    def _record(self, log: Monitor, yardstick: Yardstick | None) -> None:
+    def _record(self, log: Monitor, judge: Yardstick | Trial | None) -> None:
         scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
         if self._mixture and (model := model_under(self.env)):
             scalars["sampler/effective_sample_size"] = self._mixture.effective_share(model)
-        scores = yardstick.scores(self._policy_to_log()) if yardstick else {}
+        scores = judge.scores(self._policy_to_log()) if judge else {}
+        self._black_box.in_step &= not isinstance(judge, Trial) or judge.has_copy
         scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
-        log.record(scalars | self._scalars(yardstick, scores))
+        log.record(scalars | self._scalars(judge if isinstance(judge, Yardstick) else None, scores))
 
-    def _yardstick_for_log(self) -> Yardstick | None:
-        if not (self.model and self.tensorboard_log):
+    def _judge_for_log(self, n_steps: int) -> Yardstick | Trial | None:
+        if not (self.env and self.tensorboard_log):
             return None
+        alpha = strictest_alpha(stage_terms(self.risk, self.horizon))
+        if not self.model:  # All the records together take about as many steps as training does.
+            risk = self.risk if self.OBJECTIVE == "static" else None
+            return Trial(self.env, self.horizon, self.discount, alpha, risk, n_steps // N_RECORDS)
         budget = 3e8 if self.model.dynamics.is_compiled else 1e6  # Calls that one record may take.
         optima = self.optima_of(
             self.model, int(np.clip(budget / math.prod(self.shape), 500, 50_000))
         )
         n_episodes = int(np.clip(budget / 1000 / self.horizon, 500, 20_000))
-        alpha = strictest_alpha(stage_terms(self.risk, self.horizon))
         return Yardstick(optima, self.risk, self.OBJECTIVE, alpha, n_episodes)
 
-    def _sometimes_random(self, actions: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        """For `predict`: as often as it explores, any action that is `allowed`."""
-        anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
-        explores = self._predict_rng.random(np.shape(actions)) < self._exploration
-        explores = explores & allowed.any(axis=-1)
-        return np.where(explores, anything + self._spaces.first_action, actions)[()]
+    def _act(
+        self,
+        cell: tuple,
+        numbers: np.ndarray,
+        known: np.ndarray,
+        masks: ArrayLike | None,
+        deterministic: bool,
+    ) -> np.ndarray:
+        """The end of `predict`. `known` (horizon, states, actions) is what it may explore."""
+        if self._is_from_log and not known[cell].any(axis=-1).all():
+            message = "nothing was logged in this (t, state), so the action is only the usual one"
+            warnings.warn(message, stacklevel=3)
+        if masks is None and deterministic:
+            return self.spaces.action_of(numbers)
+        allowed = np.ones((np.size(numbers), self.shape[2]), bool)
+        if masks is not None:
+            rows = list(np.reshape(masks, (len(allowed), -1))) if np.ndim(numbers) else [masks]
+            for row, mask in zip(allowed, map(self.spaces.mask_of, rows), strict=True):
+                row &= mask is None or mask
+        allowed = allowed.reshape(*np.shape(numbers), -1)
+        is_allowed = np.take_along_axis(allowed, np.expand_dims(numbers, -1), -1)[..., 0]
+        numbers = np.where(is_allowed, numbers, allowed.argmax(axis=-1))
+        if not deterministic:
+            allowed &= known[cell]
+            anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
+            explores = self._predict_rng.random(numbers.shape) < self._exploration
+            numbers = np.where(explores & allowed.any(axis=-1), anything, numbers)
+        return self.spaces.action_of(numbers)
 
     def _open_log(self, n_steps: int) -> Monitor:
         folder = Path(self.tensorboard_log or "")
@@ -301,18 +352,6 @@ class Agent(ABC):
 def _to_step(problem: Problem) -> Env:
     """An agent keeps count of t and of its earnings itself."""
     return problem.env if isinstance(problem, ObserveEarned) else env_of(problem)
-
-
-def _agreed(model: Model | None, name: str, given: float | None) -> float | None:
-    if model and given not in (None, getattr(model, name)):
-        raise ValueError(f"{name}={given}, but the Model's is {getattr(model, name)}; set it there")
-    return getattr(model, name) if model else given
-
-
-def _time_limit(env: object) -> int:
-    if (limit := getattr(getattr(env, "spec", None), "max_episode_steps", None)) is None:
-        raise ValueError(f"{env} has no time limit, so pass horizon=..., the steps in an episode")
-    return limit
 
 
 def _is_unaltered(env: Env) -> bool:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.envs.model_env import Env
-from risk_rl.envs.spaces import Spaces
+from risk_rl.envs.spaces import Masks, Spaces
 from risk_rl.envs.stack import sampler_of
 from risk_rl.files import Record
-from risk_rl.model.outcomes import name_cell
 
 ENDED = -1  # The next state of a step that terminates its episode.
 Step = tuple[int, int, int, float, float]  # State, action, next state, reward, likelihood ratio.
@@ -41,7 +40,12 @@ class BlackBox:
     def __init__(self, env: Env | None, spaces: Spaces, horizon: int, tally: np.ndarray) -> None:
         self._env, self._spaces, self._sampler = env, spaces, sampler_of(env)
         self._shape, self._tally = (horizon, spaces.n_states, spaces.n_actions), tally
-        self._everything = np.ones(spaces.n_actions, bool)
+        self._masks = env and Masks(env, spaces)
+        # Python's own ints are quicker, and are members of an ordinary Discrete.
+        actions = spaces.action_of(np.arange(spaces.n_actions))
+        self._actions = (
+            actions.tolist() if actions.dtype == np.int64 and actions.ndim == 1 else actions
+        )
         self.episode: Episode | None = None
         self.in_step = False  # Whether the env still stands where the episode left it.
 
@@ -84,18 +88,18 @@ class BlackBox:
     def _observe(self, t: int, observation: np.ndarray, info: dict[str, np.ndarray]) -> None:
         if self._spaces.has_time and observation[0] != t:
             raise ValueError(f"at step {t} the observation was {observation}, not [t, state]")
-        self._state, mask = self._spaces.state_of(observation), info.get("action_mask")
-        has_mask = mask is not None and len(mask) == self._shape[2] and np.count_nonzero(mask)
-        self._allowed = np.array(mask, bool) if has_mask else self._everything
+        assert self._masks
+        self._state, self._allowed = self._spaces.state_of(observation), self._masks.allowed(info)
 
     def _step(self, t: int, action: int, discount: float) -> tuple[Step, bool]:
         assert self._env is not None
-        state, given = self._state, action + self._spaces.first_action
+        state, given = self._state, self._actions[action]
         observation, reward, terminated, truncated, info = self._env.step(given)
         reward, ratio = float(reward), float(info.get("likelihood_ratio", 1.0))
         if not (math.isfinite(reward) and 0 <= ratio < math.inf):
+            where = self._spaces.layout.name_cell(t, state, action)
             raise ValueError(
-                f"at {name_cell(t, state, action)}: the reward and any likelihood ratio must be "
+                f"at {where}: the reward and any likelihood ratio must be "
                 f"finite, not NaN or inf, got {reward} and {ratio}"
             )
         self._earned += discount**t * reward

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
+from risk_rl.checks import Default
 from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from, value_of
 
 
@@ -19,22 +20,31 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a saved agent or plan, instead of training",
     )
     add("--min-mean", type=float, metavar="X", help="find the best tail with at least this mean")
-    add("--episodes", type=value_of, default=200_000, metavar="N", help="default: 200000")
+    add(
+        "--episodes",
+        type=value_of,
+        default=Default(200_000),
+        metavar="N",
+        help="default: 200000, or 10000 of a black box",
+    )
     add_settings(parser)
 
 
 def run(args: Namespace) -> None:
-    from risk_rl.envs.stack import model_of
+    from risk_rl.envs import ModelEnv
     from risk_rl.experiments import compare
+    from risk_rl.experiments.arena import Arena
     from risk_rl.experiments.comparison import FILES
-    from risk_rl.experiments.lineup import BASELINES, check_baselines
+    from risk_rl.experiments.lineup import BASELINES, BLACK_BOX_BASELINES, check_baselines
     from risk_rl.experiments.runs import load_policy
     from risk_rl.files import claim_folder
 
     settings = settings_from(args)
-    baselines = check_baselines([*BASELINES, *filter(None, args.baselines.lower().split(","))])
-    env = settings.make_model_env()
-    agents = {path: load_policy(path, settings.make_env()) for path in args.agent or ()}
+    extras = check_baselines(filter(None, args.baselines.lower().split(",")))
+    arena = Arena(settings.make_env(), settings.horizon, None)
+    baselines = [*(BASELINES if arena.model else BLACK_BOX_BASELINES), *extras]
+    env = ModelEnv(arena.model) if arena.model and not arena.is_native else arena.env
+    agents = {path: load_policy(path, arena.env) for path in args.agent or ()}
     if not agents:
         # Both learners, unless the objective is named or the nested one cannot take the measure.
         if settings.objective == "nested" and (
@@ -52,12 +62,13 @@ def run(args: Namespace) -> None:
         agents,
         settings.risk,
         baselines=baselines,
-        timesteps=settings.timesteps(model_of(env).horizon, compiled=True),
+        timesteps=settings.timesteps(arena.horizon, compiled=bool(arena.model)),
         baseline_timesteps=args.baseline_timesteps,
         min_mean=args.min_mean,
         n_episodes=args.episodes,
         n_scenarios=settings.scenarios,
         seed=settings.seed,
+        horizon=arena.horizon,
         tensorboard_log=folder / "tensorboard",
         progress=lambda name: print(f"{name} ...", file=sys.stderr, flush=True),
     )

@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     env = settings.make_model_env()
     names = ("solution.npz", "plan.npz", "summary.json", "policy.png")
     folder = args.out and claim_folder(args.out, names, args.overwrite)
-    summary, policies = summarize(settings, env)
+    summary, policies = summarize(settings, model_of(env))
     print(summary_text(summary))
     if folder:
         best = policies["optimum"]

@@ -10,11 +10,13 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
+from risk_rl.model.parts import Parts
 from risk_rl.sampling.basis import Basis
 
 _SHORTAGE_PROBABILITIES = (0.1, 0.05, 0.02, 0.01, 0.01, 0.001, 0.001)
@@ -88,6 +90,7 @@ class EnergyBiddingEnv(ModelEnv):
         max_bid: float = 500.0,
         bid_step: float = 50.0,
         initial_state: int = 0,
+        initial_distribution: ArrayLike | None = None,
         discount: float = 1.0,
         render_mode: str | None = None,
     ) -> None:
@@ -131,9 +134,12 @@ class EnergyBiddingEnv(ModelEnv):
         )
         model = Model(
             horizon=horizon,
-            n_states=n_levels,
-            n_actions=len(self.bids),
+            n_states=Parts.listed({"storage": range(n_levels)}),
+            n_actions=Parts.listed(
+                dict(zip(("buy bid", "sell bid"), self.bids.T.tolist(), strict=True))
+            ),
             initial_state=initial_state,
+            initial_distribution=initial_distribution,
             discount=discount,
             sample=sample,
             transition=transition,

@@ -8,11 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
+from risk_rl.model.parts import Parts
 
 
 class Parameters(NamedTuple):
@@ -68,6 +70,7 @@ class InventoryEnv(ModelEnv):
         order_cost: float = 2.0,
         holding_cost: float = 0.8,
         shortage_cost: float = 12.0,
+        initial_distribution: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
         parameters = Parameters(
@@ -83,8 +86,11 @@ class InventoryEnv(ModelEnv):
         )
         model = Model(
             horizon=horizon,
-            n_states=capacity + 1,
-            n_actions=capacity // case_size + 1,
+            n_states=Parts.listed({"stock": range(parameters.capacity + 1)}),
+            n_actions=Parts.listed(
+                {"cases": range(parameters.capacity // parameters.case_size + 1)}
+            ),
+            initial_distribution=initial_distribution,
             sample=sample,
             transition=transition,
             density=density,

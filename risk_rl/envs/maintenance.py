@@ -9,11 +9,13 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
+from risk_rl.model.parts import Parts
 
 RUN, REPAIR, REPLACE = range(3)
 
@@ -58,6 +60,7 @@ class MaintenanceEnv(ModelEnv):
         repair_cost: float = 15.0,
         replace_cost: float = 30.0,
         failure_cost: float = 200.0,
+        initial_distribution: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
         chances = np.geomspace(
@@ -74,8 +77,9 @@ class MaintenanceEnv(ModelEnv):
         )
         model = Model(
             horizon=horizon,
-            n_states=len(chances),
-            n_actions=3,
+            n_states=Parts.listed({"wear": range(len(chances))}),
+            n_actions=Parts.listed({"action": ["run", "repair", "replace"]}),
+            initial_distribution=initial_distribution,
             sample=sample,
             transition=transition,
             density=density,

@@ -50,6 +50,7 @@ class RiskDirectedSampling(Wrapper, gym.utils.RecordConstructorArgs):
         self._base = base
         self._start = build_mixture(base.model, basis, method)
         self.mixture = self._start  # An agent puts the mixture that it learns here.
+        self.is_on = True  # Evaluation switches it off.
         self._drawn: list[tuple[Place, np.ndarray]] = []  # In this episode.
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[object, Info]:
@@ -59,7 +60,7 @@ class RiskDirectedSampling(Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: int) -> Step:
         if self._base.noise_source is not None:
             raise ValueError("RiskDirectedSampling is in the wrapper stack twice; remove one")
-        self._base.noise_source, self._ratio = self._draw, 1.0
+        self._base.noise_source, self._ratio = self._draw if self.is_on else None, 1.0
         try:
             observation, reward, terminated, truncated, info = self.env.step(action)
         finally:

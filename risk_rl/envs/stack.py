@@ -1,6 +1,7 @@
 """What a stack of wrappers means for code that would rather use the `Model` underneath."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import gymnasium as gym
 
@@ -27,7 +28,7 @@ def model_under(env: object) -> Model | None:
     return base.model if isinstance(base, ModelEnv) else None
 
 
-def wrappers_of(env: Env | None) -> Iterator[Wrapper]:
+def wrappers_of(env: object) -> Iterator[Wrapper]:
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
@@ -56,6 +57,56 @@ def altering_wrappers(env: Env, horizon: int) -> list[str]:
     return names
 
 
+def unaltered_model(problem: Problem) -> Model | None:
+    """The model that behaves exactly as `problem` does, if there is one."""
+    if isinstance(problem, Model):
+        return problem
+    model = model_under(problem)
+    return model if model and set(alterations(problem)) <= {ObserveEarned.__name__} else None
+
+
+def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
+    """The model of a toy-text env's table `P`. It raises a ValueError where that is not the env."""
+    if altered := [
+        name for name in altering_wrappers(env, horizon) if name != ObserveEarned.__name__
+    ]:
+        raise ValueError(
+            f"{', '.join(altered)} may change {env.unwrapped}, and its table P knows nothing of "
+            "that; remove the wrapper, or describe the problem as a Model"
+        )
+    return Model.from_toy_text(env, horizon=horizon, discount=discount)
+
+
+def exact_model(problem: Problem, horizon: int, discount: float) -> Model | None:
+    """A model to score policies on in place of `problem`, or None for a true black box."""
+    if isinstance(problem, Model) or model_under(problem):
+        return unaltered_model(problem)
+    with suppress(ValueError, TypeError, LookupError, AttributeError):  # `P` may be something else.
+        model = tabled_model(problem, horizon, discount)
+        sizes = model.n_states - model.dynamics.has_stand_in, model.n_actions
+        if (problem.observation_space, problem.action_space) == tuple(
+            map(gym.spaces.Discrete, sizes)
+        ):
+            return model
+    return None
+
+
+def agreed(model: Model | None, name: str, given: float | None) -> float | None:
+    """A model's own horizon or discount, or without a model the one given."""
+    if model and given not in (None, getattr(model, name)):
+        raise ValueError(f"{name}={given}, but the Model's is {getattr(model, name)}; set it there")
+    return getattr(model, name) if model else given
+
+
+def time_limit(env: object) -> int | None:
+    limits = [
+        vars(w)["_max_episode_steps"]
+        for w in wrappers_of(env)
+        if isinstance(w, gym.wrappers.TimeLimit)
+    ]
+    return min(limits, default=getattr(getattr(env, "spec", None), "max_episode_steps", None))
+
+
 def model_of(problem: Problem) -> Model:
     """The model behind an env, or the model itself. A wrapper is never skipped silently."""
     if isinstance(problem, Model):
@@ -65,7 +116,8 @@ def model_of(problem: Problem) -> Model:
             f"expected a Model, or an env made from one, got {problem}; for an env with a table P, "
             "pass Model.from_toy_text(env, horizon=...)"
         )
-    if altered := [name for name in alterations(problem) if name != ObserveEarned.__name__]:
+    if not unaltered_model(problem):
+        altered = alterations(problem)
         raise ValueError(
             f"{', '.join(altered)} may change rewards, observations or actions, and the Model "
             "knows nothing of that; write the change into the Model, or pass env.unwrapped.model "

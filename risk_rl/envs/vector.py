@@ -10,17 +10,26 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from risk_rl.checks import whole_number
-from risk_rl.envs.model_env import Info, ModelEnv, check_actions
+from risk_rl.envs.model_env import Info, ModelEnv, check_actions, starts_for
 from risk_rl.model import Model
 
 
 class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
-    """`num_envs` independent episodes in lockstep. The step after the horizon resets them all."""
+    """`num_envs` independent episodes in lockstep. The step after the last resets them all."""
 
-    metadata: Info = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata: Info = ModelEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
-    def __init__(self, model: Model, num_envs: int = 1) -> None:
-        single = ModelEnv(model)
+    def __init__(
+        self,
+        model: Model,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self._single = single = ModelEnv(model, render_mode)
+        is_limited, self.render_mode = max_episode_steps not in (None, -1), render_mode
+        self._limit = whole_number("max_episode_steps", max_episode_steps) if is_limited else np.inf
+        self._history: list[tuple[np.ndarray, np.ndarray]] = []  # States and rewards, to render.
         self.model, self.num_envs = model, whole_number("num_envs", num_envs)
         self.single_observation_space = single.observation_space
         self.single_action_space = single.action_space
@@ -36,7 +45,8 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError("these envs run in lockstep, so reset_mask must select all of them")
         super().reset(seed=seed)
-        self._t, self._states = 0, np.full(self.num_envs, self.model.initial_state)
+        self._t, self._states = 0, starts_for(self.model, options, self.num_envs, self.np_random)
+        self._history = [(self._states, np.zeros(self.num_envs))]
         return self._observe()
 
     def step(
@@ -46,7 +56,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             raise gym.error.ResetNeeded("call reset() before step()")
         if np.shape(actions) != (self.num_envs,):
             raise ValueError(f"expected {self.num_envs} actions, got shape {np.shape(actions)}")
-        if self._t == self.model.horizon:
+        if self._t == min(self.model.horizon, self._limit):
             self.reset()
             rewards = np.zeros(self.num_envs)
         else:
@@ -54,9 +64,22 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 self.model, self._t, self._states, actions, self.np_random
             )
             self._t += 1
+            self._history += [(self._states, rewards)] * bool(self.render_mode)
         observations, info = self._observe()
         terminated = np.full(self.num_envs, self._t == self.model.horizon)
-        return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
+        truncated = np.full(self.num_envs, self._t == self._limit)
+        return observations, rewards, terminated, truncated, info
+
+    def render(self) -> tuple | None:
+        """A frame for each env."""
+        if self.render_mode is None or not self._history:
+            return self._single.render()
+        states, rewards = (
+            np.transpose(column).tolist() for column in zip(*self._history, strict=True)
+        )
+        return tuple(
+            self._single.picture_of(s, r[1:]) for s, r in zip(states, rewards, strict=True)
+        )
 
     def action_masks(self) -> np.ndarray:
         """(envs, actions) booleans."""
@@ -88,8 +111,15 @@ def register_model(env_id: str, model: Model) -> None:
     )
 
 
-def _make(env_id: str, num_envs: int, **arguments: Any) -> ModelVectorEnv:
-    return ModelVectorEnv(gym.make(env_id, **arguments).get_wrapper_attr("model"), num_envs)
+def _make(
+    env_id: str,
+    num_envs: int,
+    max_episode_steps: int | None = None,
+    render_mode: str | None = None,
+    **arguments: Any,
+) -> ModelVectorEnv:
+    model = gym.make(env_id, **arguments).get_wrapper_attr("model")
+    return ModelVectorEnv(model, num_envs, max_episode_steps, render_mode)
 
 
 def __getattr__(env_id: str) -> Callable[..., ModelVectorEnv]:

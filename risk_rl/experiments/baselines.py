@@ -2,16 +2,21 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from risk_rl.envs.model_env import Env, ModelEnv
+from risk_rl.envs import ObserveEarned
+from risk_rl.envs.model_env import Env, Info, ModelEnv, Step
+from risk_rl.envs.spaces import Masks, Spaces
+from risk_rl.experiments.arena import Arena
 from risk_rl.files import PathLike
-from risk_rl.model import Model
-from risk_rl.planning import simulate
-from risk_rl.planning.policies import cell_of, predict_batch
+from risk_rl.planning.policies import predict_batch
+from risk_rl.planning.stepping import copy_of
 
 # Both see [t, state] one-hot. Rewards are scaled, and the discount is the model's: 1 by default.
 _DEEP: dict[str, dict[str, object]] = {
@@ -38,15 +43,38 @@ _N_ENVS = 8
 
 
 class RandomPolicy:
-    """Any feasible action, with equal chances."""
+    """Any action that the mask allows, with equal chances."""
 
-    def __init__(self, model: Model, seed: int = 0) -> None:
-        self._allowed, self._rng = model.dynamics.allowed, np.random.default_rng([seed, 3])
+    def __init__(self, spaces: Spaces, seed: int = 0) -> None:
+        self._spaces, self._rng = spaces, np.random.default_rng([seed, 3])
 
-    def predict(self, observation: np.ndarray, *_: object, **__: object) -> tuple[np.ndarray, None]:
-        allowed = self._allowed[cell_of(self._allowed.shape, observation)]
-        rank = self._rng.integers(allowed.sum(axis=-1))
-        return np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1), None
+    def predict(
+        self, observation: object, deterministic: bool = True, action_masks: object = None
+    ) -> tuple[np.ndarray, None]:
+        is_batch = self._spaces.has_time and np.ndim(observation) == 2  # type: ignore[arg-type]
+        mask = (
+            action_masks if is_batch or action_masks is None else self._spaces.mask_of(action_masks)
+        )
+        allowed = np.ones(self._spaces.n_actions, bool) if mask is None else np.asarray(mask)
+        rank = np.asarray(self._rng.integers(allowed.sum(axis=-1)))
+        chosen = np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1)
+        return self._spaces.action_of(chosen), None
+
+
+@dataclass
+class Network:
+    """What DQN or PPO does at each t and state."""
+
+    policy: np.ndarray
+    spaces: Spaces
+    HEEDS_MASKS = True
+
+    def predict(
+        self, observation: ArrayLike, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        """From [t, state]."""
+        t, state = np.moveaxis(np.asarray(observation), -1, 0)
+        return self.spaces.action_of(self.policy[t, state]), None
 
 
 def require_stable_baselines3(name: str) -> None:
@@ -59,11 +87,11 @@ def require_stable_baselines3(name: str) -> None:
 
 def train_deep(
     name: str,
-    model: Model,
+    arena: Arena,
     timesteps: int,
     seed: int,
     tensorboard_log: PathLike | None,
-    watch: Callable[[np.ndarray, int, float], dict[str, float] | None],
+    watch: Callable[[Network, int, float], dict[str, float] | None],
 ) -> None:
     """Train "dqn" or "ppo". Twenty times, and last of all, call `watch(policy, steps, seconds)`.
 
@@ -75,26 +103,35 @@ def train_deep(
     from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    totals = simulate(model, RandomPolicy(model, seed), 2000, seed + 1)
+    totals = arena.totals(RandomPolicy(arena.spaces, seed), (2000, 300), seed + 1)
     scale = float(totals.std() or abs(totals.mean()) or 1.0)
 
+    model, shape = arena.model, (arena.horizon, arena.spaces.n_states)
+
     def make() -> Env:
-        env = Monitor(_NearestFeasible(ModelEnv(model)))  # Inside, so that it logs true rewards.
+        env = (
+            _NearestFeasible(ModelEnv(model))
+            if model
+            else _Numbered(copy_of(arena.env), arena.horizon)
+        )
+        env = Monitor(env)  # Inside, so that it logs true rewards.
         return gym.wrappers.TransformReward(env, lambda reward: float(reward) / scale)
 
+    n_envs = _N_ENVS if model or copy_of(arena.env) is not arena.env else 1
     log = None if tensorboard_log is None else str(tensorboard_log)
-    common = {"gamma": model.discount, "seed": seed, "device": "cpu", "tensorboard_log": log}
+    common = {"gamma": arena.discount, "seed": seed, "device": "cpu", "tensorboard_log": log}
     learner = getattr(sb3, name.upper())(
-        "MlpPolicy", DummyVecEnv([make] * _N_ENVS), **common, **_DEEP[name]
+        "MlpPolicy", DummyVecEnv([make] * n_envs), **common, **_DEEP[name]
     )
-    cells = np.indices(model.shape[:2]).reshape(2, -1).T
+    cells = np.indices(shape).reshape(2, -1).T
     started, due = time.perf_counter(), 0.0
 
     def report() -> bool:
         nonlocal started, due
         paused, steps = time.perf_counter(), learner.num_timesteps
-        wanted = predict_batch(learner, cells).reshape(model.shape[:2])
-        scalars = watch(_nearest(model.dynamics.allowed, wanted), steps, paused - started)
+        wanted = predict_batch(learner, cells).reshape(shape)
+        wanted = _nearest(model.dynamics.allowed[:, : shape[1]], wanted) if model else wanted
+        scalars = watch(Network(wanted, arena.spaces), steps, paused - started)
         for tag, value in (scalars or {}).items():
             learner.logger.record(tag, value)
         learner.logger.dump(steps)
@@ -124,6 +161,28 @@ class _NearestFeasible(gym.ActionWrapper):
 
     def action(self, action: int) -> int:
         return int(_nearest(self.get_wrapper_attr("action_masks")(), np.asarray(action)))
+
+
+class _Numbered(gym.Wrapper):
+    """A black box with a `ModelEnv`'s face. A masked choice becomes the first that is allowed."""
+
+    def __init__(self, env: Env, horizon: int) -> None:
+        super().__init__(ObserveEarned(env))
+        self._spaces, self._horizon = Spaces.of(env), horizon
+        self._masks = Masks(env, self._spaces)
+        self.observation_space = gym.spaces.MultiDiscrete([horizon + 1, self._spaces.n_states])
+        self.action_space = gym.spaces.Discrete(self._spaces.n_actions)
+
+    def reset(self, **options: Any) -> tuple[np.ndarray, Info]:
+        observation, self._info = self.env.reset(**options)
+        return observation[:2].astype(np.int64), self._info
+
+    def step(self, action: int) -> Step:
+        allowed = self._masks.allowed(self._info)
+        chosen = self._spaces.action_of(action if allowed[action] else allowed.argmax())
+        seen, reward, terminated, truncated, self._info = self.env.step(chosen)
+        is_over = bool(terminated or seen[0] == self._horizon)
+        return seen[:2].astype(np.int64), float(reward), is_over, truncated, self._info
 
 
 def _nearest(allowed: np.ndarray, actions: np.ndarray) -> np.ndarray:

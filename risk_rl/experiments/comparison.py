@@ -3,10 +3,20 @@
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from risk_rl.checks import number_in, whole_number
-from risk_rl.envs.stack import Problem, model_of
+from risk_rl.agents import StaticAgent
+from risk_rl.agents.base import Agent
+from risk_rl.checks import Default, number_in, whole_number
+from risk_rl.envs.stack import Problem, env_of, model_under
 from risk_rl.experiments import report
-from risk_rl.experiments.lineup import BASELINES, Entry, Lineup, check_baselines
+from risk_rl.experiments.arena import Arena
+from risk_rl.experiments.lineup import (
+    BASELINES,
+    BLACK_BOX_BASELINES,
+    NEED_A_MODEL,
+    Entry,
+    Lineup,
+    check_baselines,
+)
 from risk_rl.experiments.scores import Result, score
 from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import columns
@@ -15,9 +25,10 @@ from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.planning import simulate, solve
 from risk_rl.planning.policies import Policy
-from risk_rl.planning.yardstick import Optima
 
 FILES = ("results.csv", "report.html")
+_NESTED_WEIGHTS, _STATIC_WEIGHTS = (0.05, 0.1, 0.2, 0.5, 1.0), (0.2, 0.4, 0.6, 0.8, 1.0)
+_EPISODES = Default(200_000)
 
 
 class Comparison(Standings):
@@ -42,44 +53,77 @@ def compare(
     risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
     *,
     baselines: Iterable[str] = BASELINES,
-    nested_weights: Iterable[float] = (0.05, 0.1, 0.2, 0.5, 1.0),
-    static_weights: Iterable[float] = (0.2, 0.4, 0.6, 0.8, 1.0),
+    nested_weights: Iterable[float] = _NESTED_WEIGHTS,
+    static_weights: Iterable[float] = _STATIC_WEIGHTS,
     min_mean: float | None = None,
     timesteps: int | None = None,
     baseline_timesteps: int = 200_000,
-    n_episodes: int = 200_000,
+    n_episodes: int = _EPISODES,
     n_scenarios: int = 50_000,
     seed: int = 0,
     tensorboard_log: PathLike | None = None,
     progress: Callable[[str], object] = lambda name: None,
+    horizon: int | None = None,
+    discount: float | None = None,
 ) -> Comparison:
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
+    A black box is rolled out, by default 10,000 times. It has no baselines or frontiers that need a
+    model, but a `StaticAgent` among the policies gives it a static frontier.
+
     Args:
-        policies: By name: anything with `predict`, or a table of actions. An untrained agent
-            is trained first, for `timesteps` (by default a million iterations), as Q-learning is.
+        policies: By name: whatever `simulate` takes. An untrained agent is trained first, as
+            Q-learning is, for `timesteps`: by default a million iterations, or steps of a black
+            box.
         risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
             train for `baseline_timesteps`.
         nested_weights, static_weights: The tail's share at each point of the two frontiers.
         min_mean: Also search for the most cautious static plan that keeps this mean.
         progress: Called with each policy's name before its work starts.
+        horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
     """
-    model, baselines = model_of(env), check_baselines(baselines)
     if not isinstance(policies, Mapping | None):
         raise TypeError(
             f'policies must map names to policies, like {{"mine": agent}}, got {policies!r}'
         )
-    alpha = strictest_alpha(stage_terms(risk, model.horizon))
-    n_episodes, seed = whole_number("n_episodes", n_episodes, 2), whole_number("seed", seed, 0)
-    timesteps = whole_number("timesteps", 10**6 * model.horizon if timesteps is None else timesteps)
-    baseline_timesteps = whole_number("baseline_timesteps", baseline_timesteps)
+    agents = [policy for policy in (policies or {}).values() if isinstance(policy, Agent)]
+    if agents and not model_under(env_of(env)):
+        horizon = agents[0].horizon if horizon is None else horizon
+        discount = agents[0].discount if discount is None else discount
+    arena, planner = (
+        Arena(env, horizon, discount),
+        next((a for a in agents if isinstance(a, StaticAgent)), None),
+    )
+    if arena.model is None:  # The defaults give way to what a black box allows.
+        nested_weights = () if nested_weights is _NESTED_WEIGHTS else list(nested_weights)
+        static_weights = (
+            () if static_weights is _STATIC_WEIGHTS and not planner else list(static_weights)
+        )
+        baselines = BLACK_BOX_BASELINES if baselines is BASELINES else check_baselines(baselines)
+        if nested_weights or (static_weights and not planner) or {*baselines} & {*NEED_A_MODEL}:
+            raise ValueError(
+                f"{arena.env} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
+                "and no nested_weights, and static_weights needs a StaticAgent among the policies"
+            )
+    baselines, alpha = check_baselines(baselines), strictest_alpha(stage_terms(risk, arena.horizon))
+    n = whole_number("n_episodes", n_episodes, 2)
     nested_weights, static_weights = (
         [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
     )
     min_mean = None if min_mean is None else number_in("min_mean", min_mean)
-    sizes = n_episodes, timesteps, baseline_timesteps
-    lineup = Lineup(Optima(model, n_scenarios, seed), risk, alpha, *sizes, tensorboard_log)
+    lineup = Lineup(
+        arena,
+        risk,
+        alpha,
+        (n, 10_000 if isinstance(n_episodes, Default) else n),
+        n_scenarios,
+        whole_number("seed", seed, 0),
+        None if timesteps is None else whole_number("timesteps", timesteps),
+        whole_number("baseline_timesteps", baseline_timesteps),
+        tensorboard_log,
+        planner,
+    )
     results: dict[str, Result] = {}
 
     def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
@@ -90,7 +134,8 @@ def compare(
         results[entry.name] = score(entry, lineup)
         return results[entry.name]
 
-    simulate(model, solve(model, risk, 10), 2)  # Compile now, so that no policy is charged for it.
+    if arena.model:  # Compile now, so that no policy is charged for it.
+        simulate(arena.model, solve(arena.model, risk, 10), 2)
     for name, policy in (policies or {}).items():
         add(name, lineup.given, str(name), policy)
     for name in baselines:
@@ -101,7 +146,11 @@ def compare(
         w: add(f"static, weight {w:g}", lineup.frontier, "static", w).mean.value
         for w in static_weights
     }
-    if min_mean is not None and means.get(1.0, -float("inf")) < min_mean:
+    if (
+        min_mean is not None
+        and (arena.model or planner)
+        and means.get(1.0, -float("inf")) < min_mean
+    ):
         # The mean falls as the weight rises, so bisect between the plans on either side.
         low = max((w for w in means if means[w] >= min_mean), default=0.0)
         high = min((w for w in means if w > low), default=1.0)

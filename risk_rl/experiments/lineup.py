@@ -1,16 +1,20 @@
 """The policies of a comparison: making each one, and noting what that cost."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from risk_rl.agents import QBRMAgent
+from risk_rl.agents import QBRMAgent, StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.checks import one_of
+from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.baselines import (
     DEEP_BASELINES,
+    Network,
     RandomPolicy,
     require_stable_baselines3,
     train_deep,
@@ -18,12 +22,14 @@ from risk_rl.experiments.baselines import (
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
-from risk_rl.planning import evaluate, simulate
+from risk_rl.planning import evaluate
+from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.yardstick import Optima, Yardstick
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
-NEUTRAL = "risk-neutral optimum"
+NEUTRAL, Q_LEARNING = "risk-neutral optimum", "Q-learning"
+NEED_A_MODEL, BLACK_BOX_BASELINES = ("optimum", "myopic"), ("q-learning", "random")
 
 
 @dataclass
@@ -51,13 +57,21 @@ def check_baselines(names: Iterable[str]) -> list[str]:
 
 @dataclass
 class Lineup:
-    optima: Optima
+    arena: Arena
     risk: Risk
     alpha: float
-    n_episodes: int
-    timesteps: int
+    n_episodes: tuple[int, int]  # On a model, and on a black box.
+    n_scenarios: int
+    seed: int
+    timesteps: int | None
     baseline_timesteps: int
     tensorboard_log: PathLike | None
+    planner: StaticAgent | None = None  # On a black box, the static frontier comes from it.
+
+    @cached_property
+    def optima(self) -> Optima | None:
+        model = self.arena.model
+        return Optima(model, self.n_scenarios, self.seed) if model else None
 
     def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
         """An untrained agent is trained here, which gives it a learning curve."""
@@ -66,62 +80,79 @@ class Lineup:
             if not policy.num_timesteps:
                 self._train(entry, policy)
             entry.samples, entry.seconds = policy.samples, policy.seconds
-            sizes = self.alpha, self.n_episodes
-            yardstick = Yardstick(self.optima, policy.risk, policy.OBJECTIVE, *sizes)
-            entry.gap_closed = (
-                yardstick.scores(policy)["gap_closed"] if kind == "given" else math.nan
-            )
+            if self.optima and kind == "given":
+                scoring = policy.risk, policy.OBJECTIVE, self.alpha, self.n_episodes[0]
+                entry.gap_closed = Yardstick(self.optima, *scoring).scores(policy)["gap_closed"]
         return entry
 
     def baseline(self, name: str) -> Entry:
-        model, seed = self.optima.model, self.optima.seed
+        arena = self.arena
         if name == "optimum":
             return self._solved(NEUTRAL, "baseline", "nested", Mean())
         if name == "myopic":
             return self._solved(name, "baseline", "myopic", self.risk)
         if name == "random":
-            return Entry(name, "baseline", RandomPolicy(model, seed), 0, 0)
+            return Entry(name, "baseline", RandomPolicy(arena.spaces, self.seed), 0, 0)
         if name == "q-learning":
-            return self.given("Q-learning", QBRMAgent(model, Mean(), seed=seed), "baseline")
+            return self.given(Q_LEARNING, q_learner(arena, self.seed), "baseline")
         entry = Entry(name.upper(), "baseline", ())
 
-        def watch(policy: np.ndarray, steps: int, seconds: float) -> dict[str, float]:
-            entry.policy, entry.samples, entry.seconds = policy, steps, seconds
+        def watch(policy: Network, steps: int, seconds: float) -> dict[str, float]:
+            entry.policy = policy.policy if arena.model else policy
+            entry.samples, entry.seconds = steps, seconds
             return self._extend_curve(entry, steps)
 
-        train_deep(name, model, self.baseline_timesteps, seed, self.tensorboard_log, watch)
+        train_deep(name, arena, self.baseline_timesteps, self.seed, self.tensorboard_log, watch)
         return entry
 
     def frontier(self, kind: str, weight: float) -> Entry:
         """The best "nested" or "static" policy that gives this weight to the tail."""
-        entry = self._solved(f"{kind}, weight {weight:g}", kind, kind, MeanCVaR(self.alpha, weight))
-        return replace(entry, weight=weight)
+        name, risk = f"{kind}, weight {weight:g}", MeanCVaR(self.alpha, weight)
+        if self.planner and not self.optima:
+            return Entry(
+                name, kind, self.planner.plan_for(risk), self.planner.samples, weight=weight
+            )
+        return replace(self._solved(name, kind, kind, risk), weight=weight)
+
+    def nested_value(self, policy: Policy, seed: int) -> float:
+        """NaN where it cannot be known."""
+        if observes_earned(policy) or not (model := self.arena.model_for(policy)):
+            return math.nan
+        return start_value(
+            model, evaluate(model, policy, self.risk, self.n_scenarios, seed), self.risk
+        )
 
     def _solved(self, name: str, kind: str, method: str, risk: Risk) -> Entry:
+        assert self.optima
         dynamics, (policy, seconds) = self.optima.model.dynamics, self.optima.find(method, risk)
-        samples = 0 if dynamics.outcomes else self.optima.n_scenarios * int(dynamics.allowed.sum())
+        samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
         return Entry(name, kind, policy, samples, seconds)
 
     def _train(self, entry: Entry, agent: Agent) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
-            name = "Q-learning" if entry.kind == "baseline" else agent.NAME
+            name = Q_LEARNING if entry.kind == "baseline" else agent.NAME
             agent.tensorboard_log = self.tensorboard_log
             agent.log_name = numbered_folder(self.tensorboard_log, name).name
         agent.optima = self.optima
-        stops = np.geomspace(max(self.timesteps // 1000, 1), self.timesteps, 16).tolist()
+        timesteps = self.timesteps or 10**6 * (agent.horizon if agent.model else 1)
+        stops = np.geomspace(max(timesteps // 1000, 1), timesteps, 16).tolist()
 
         def watch(_: Agent) -> None:
             if stops and agent.num_timesteps >= round(stops[0]):
                 self._extend_curve(entry, agent.samples)
                 stops[:] = [stop for stop in stops if round(stop) > agent.num_timesteps]
 
-        agent.learn(self.timesteps, watch, interval=round(stops[0]))
+        agent.learn(timesteps, watch, interval=round(stops[0]))
 
     def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
-        model, fresh, nested = self.optima.model, self.optima.seed + 1, math.nan
-        mean = float(simulate(model, entry.policy, 20_000, fresh).mean())
-        if not observes_earned(entry.policy):
-            values = evaluate(model, entry.policy, self.risk, self.optima.n_scenarios, fresh)
-            nested = float(values[0, model.initial_state])
+        mean = float(self.arena.totals(entry.policy, (20_000, 300), self.seed + 1).mean())
+        nested = self.nested_value(entry.policy, self.seed + 1)
         entry.curve.append((samples, mean, nested))
         return {"eval/mean_reward": mean, "eval/nested_value": nested}
+
+
+def q_learner(arena: Arena, seed: int) -> QBRMAgent:
+    """On the arena's own env, or on its model without any sampler."""
+    problem = arena.model if arena.model and arena.is_native else arena.env
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # That it is a black box.
+        return QBRMAgent(problem, Mean(), seed=seed, horizon=arena.horizon, discount=arena.discount)

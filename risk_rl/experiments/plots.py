@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from risk_rl.experiments.lineup import NEUTRAL
+from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.scores import Result
 from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import number
@@ -53,7 +53,7 @@ def plot_distributions(comparison: Standings) -> "Figure":
     """Histograms of total reward, and beside them the lower tail on a logarithmic scale."""
     figure, results = new_figure(10, 4.2), highlights(comparison)
     body, tail = figure.subplots(1, 2)
-    low, high = np.quantile([result.totals for result in results], (0.001, 0.999))
+    low, high = np.quantile(np.concatenate([r.totals for r in results]), (0.001, 0.999))
     for result in results:
         n = len(result.totals)
         body.hist(
@@ -88,9 +88,9 @@ def plot_learning_curves(comparison: Standings) -> "Figure":
     """The mean and the nested value of each policy that was trained here, against samples."""
     figure = new_figure(10, 4)
     learners = [result for result in comparison.results.values() if result.curve]
-    for i, (axes, score) in enumerate(
-        zip(figure.subplots(1, 2), ("mean", "nested_value"), strict=True)
-    ):
+    has_nested = any(np.isfinite(result.curve[-1][2]) for result in learners)
+    panels = figure.subplots(1, 1 + has_nested, squeeze=False)[0]
+    for i, (axes, score) in enumerate(zip(panels, ("mean", "nested_value"), strict=False)):
         for result in learners:
             curve = np.array(result.curve)
             curve = curve[curve[:, 0] >= curve[-1, 0] / 1000]
@@ -108,7 +108,7 @@ def highlights(comparison: Standings) -> list[Result]:
     """Few enough to tell apart: the user's, the risk-neutral optimum, each frontier's safest."""
     results = list(comparison.results.values())
     chosen = [r for r in results if r.kind == "given"][:4] + [
-        r for r in results if r.name == NEUTRAL
+        r for r in results if r.name == (NEUTRAL if NEUTRAL in comparison.results else Q_LEARNING)
     ]
     for kind in reversed(_FRONTIERS):
         chosen += sorted((r for r in results if r.kind == kind), key=lambda r: r.static_cvar)[-1:]

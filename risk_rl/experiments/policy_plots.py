@@ -1,83 +1,146 @@
-"""Pictures of what policies do."""
+"""Pictures of what policies do, with the state's parts as axes and a row per action part."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.agents import StaticAgent
-from risk_rl.envs.stack import Problem
+from risk_rl.envs import ObserveEarned
+from risk_rl.envs.spaces import Spaces
+from risk_rl.envs.stack import Problem, env_of, model_under
+from risk_rl.model.parts import Layout, Parts
 from risk_rl.pages import literal, new_figure
-from risk_rl.planning import StaticPlan
+from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PER_ROW = 4
+Axis = tuple[str, Sequence]  # A name, and a label for each step along it.
 
 
 class Map(NamedTuple):
-    """One panel: the action by state and by something else, which runs from `low` to `high`."""
-
     title: str
-    actions: np.ndarray  # (steps, states)
-    label: str
-    low: float
-    high: float
+    actions: np.ndarray  # (x, y)
+    x: Axis
+    y: Axis
 
 
 def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figure":
-    """A map over t and state of each table, or of anything with a `policy` table.
+    """Maps of the actions of tables, solutions, plans and agents.
 
-    A static plan or agent gets maps over earnings and state, halfway and at the last stage. Where
-    the env has `bids`, it shows the buy and sell bids instead of the action's number.
+    A plain state is drawn against t, or for a static policy against its earnings. A state in parts
+    is drawn over its two largest, with the others as they are where it starts or has been most.
     """
-    from matplotlib.ticker import MaxNLocator
-
-    base = getattr(env, "unwrapped", env)
-    maps = [one for name, policy in policies.items() for one in _maps(name, policy)]
-    views = {"action": np.arange(1 + max(one.actions.max() for one in maps))}
-    if (bids := np.asarray(getattr(base, "bids", ()))).ndim == 2:
-        views = {"buy bid": bids[:, 0], "sell bid": bids[:, 1]}
+    layout, state = _layout_and_state(env, list(policies.values()))
+    maps = [
+        one
+        for name, policy in policies.items()
+        for one in _maps(name, policy, layout.states, state)
+    ]
+    views = layout.actions.columns(np.arange(layout.actions.size))
     n_bands = -(-len(maps) // _PER_ROW)
     width = -(-len(maps) // n_bands)
-    figure = new_figure(1.2 + 3 * width, n_bands * (0.6 + 2.3 * len(views)))
+    figure = new_figure(1.3 + 3 * width, n_bands * (0.6 + 2.3 * len(views)))
     grid = figure.subplots(n_bands * len(views), width, squeeze=False)
-    for k, (label, meaning) in enumerate(views.items()):
-        shown, panels = [meaning[one.actions] for one in maps], grid[k :: len(views)].ravel()
+    for k, (name, labels) in enumerate(views.items()):
+        is_number = labels.dtype != object
+        shown = [labels[one.actions] if is_number else one.actions for one in maps]
         limits = {"vmin": min(x.min() for x in shown), "vmax": max(x.max() for x in shown)}
+        panels = grid[k :: len(views)].ravel()
         for axes, one, values in zip(panels, maps, shown, strict=False):
-            extent = one.low, one.high, -0.5, values.shape[1] - 0.5
+            extent = *_lay_out(axes.xaxis, one.x[1]), *_lay_out(axes.yaxis, one.y[1])
             style = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
             image = axes.imshow(values.T, extent=extent, **style, **limits)
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=one.label == "t"))
-            axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
             axes.set_title(literal(one.title) if k == 0 else "", fontsize=10)
-            axes.set_xlabel(one.label if k + 1 == len(views) else "")
+            axes.set_xlabel(literal(one.x[0]) if k + 1 == len(views) else "")
         for axes in panels[len(maps) :]:
             axes.set_visible(False)
         for row in grid[k :: len(views)]:
-            row[0].set_ylabel(getattr(base, "state_name", "state"))
-            figure.colorbar(
-                image, ax=row, label=label, ticks=MaxNLocator(6, integer=label == "action")
-            )
+            row[0].set_ylabel(literal(maps[0].y[0]))
+            bar = figure.colorbar(image, ax=row, label=literal(name))
+            if labels.dtype.kind != "f":
+                _lay_out(bar.ax.yaxis, range(1) if is_number else labels.tolist())
     return figure
 
 
-def _maps(name: str, policy: Policy) -> list[Map]:
-    plan = policy.plan if isinstance(policy, StaticAgent) else policy
-    if isinstance(plan, StaticPlan):
-        horizon, states, maps = plan.shape[0], np.arange(plan.shape[1]), []
-        for t in dict.fromkeys((horizon // 2, horizon - 1)):
-            low, high = plan.earnings_that_matter(t)
-            if not np.isnan(low):
-                margin = 0.1 * (high - low) + 2 * plan.grid.spacing
-                earned = np.linspace(low - margin, high + margin, 300)
-                actions = plan.action(t, states, earned[:, None]) - plan.first_action
-                maps.append(Map(f"{name}, t = {t}", actions, "earned so far", *earned[[0, -1]]))
-        if maps:
-            return maps
-        policy = plan.action(np.arange(horizon)[:, None], states, 0.0) - plan.first_action
-    table = np.asarray(getattr(policy, "policy", policy))
-    return [Map(name, table, "t", -0.5, len(table) - 0.5)]
+def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout, int]:
+    first, state = policies[0], 0
+    if env is None:
+        layout = (
+            first.spaces.layout
+            if hasattr(first, "spaces")
+            else Layout.of(np.shape(first)[1], 1 + np.max(policies))
+        )
+    else:
+        env = env.env if isinstance(env, ObserveEarned) else env_of(env)
+        layout = Spaces.of(env).layout
+    if model := model_under(env):
+        state = model.initial_state
+    elif hasattr(first, "visits"):
+        state = first.visits.sum(axis=(0, 2)).argmax()
+    if layout.states.names == ("state",) and (
+        name := getattr(getattr(env, "unwrapped", 0), "state_name", "")
+    ):
+        layout = layout._replace(states=Parts.listed({name: layout.states.labels[0]}))
+    return layout, state
+
+
+def _maps(name: str, policy: Policy, parts: Parts, state: int) -> list[Map]:
+    plan, states = plan_of(policy), np.arange(parts.size)
+    horizon = plan.shape[0] if plan else len(table := np.asarray(getattr(policy, "policy", policy)))
+    if plan:
+        table = plan.numbers(np.arange(horizon)[:, None], states, 0.0)
+    stages = dict.fromkeys((horizon // 2, horizon - 1)) if plan else {}
+    ranges = {t: plan.earnings_that_matter(t) for t in stages if plan}
+    ranges = {t: span for t, span in ranges.items() if not np.isnan(span[0])}
+    if len(parts.sizes) < 2:
+        y = parts.names[0], parts.labels[0]
+        maps = []
+        for t, (low, high) in ranges.items():
+            assert plan
+            margin = 0.1 * (high - low) + 2 * plan.grid.spacing
+            earned = np.linspace(low - margin, high + margin, 300)
+            actions = plan.numbers(t, states, earned[:, None])
+            maps.append(Map(f"{name}, t = {t}", actions, ("earned so far", earned), y))  # type: ignore[arg-type]
+        return maps or [Map(name, table[:, : parts.size], ("t", range(horizon)), y)]
+
+    drawn, fixed = (
+        sorted(np.argsort(np.negative(parts.sizes), kind="stable")[:2]),
+        parts.split(state),
+    )
+    chosen = states.reshape(parts.sizes)[
+        tuple(slice(None) if i in drawn else k for i, k in enumerate(fixed))
+    ]
+    x, y = ((parts.names[i], parts.labels[i]) for i in drawn)
+    others = ", ".join(
+        f"{parts.names[i]} = {parts.labels[i][k]}" for i, k in enumerate(fixed) if i not in drawn
+    )
+    views = {f"t = {t}": table[t] for t in (0, horizon // 2)}
+    if plan and ranges:
+        t, (low, high) = next(iter(ranges.items()))
+        levels = low + (high - low) * np.array([0.35, 1])
+        views = {f"t = {t}, earned {level:.3g}": plan.numbers(t, states, level) for level in levels}
+    return [
+        Map(f"{name}\n{when}\n{others}".strip(), row[chosen], x, y) for when, row in views.items()
+    ]
+
+
+def _lay_out(axis: Any, labels: Sequence) -> tuple[float, float]:
+    """Put `labels` along an axis, and give its two ends."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    axis.set_major_locator(
+        MaxNLocator(5, integer=not isinstance(labels, np.ndarray), min_n_ticks=1)
+    )
+    if isinstance(labels, range):
+        return labels[0] - 0.5, labels[-1] + 0.5
+    if isinstance(labels, np.ndarray):  # Evenly spaced numbers.
+        return labels[0], labels[-1]
+    texts = {
+        i: f"{x:.4g}" if isinstance(x, Real) else literal(str(x)) for i, x in enumerate(labels)
+    }
+    axis.set_major_formatter(FuncFormatter(lambda place, _: texts.get(place, "")))
+    return -0.5, len(labels) - 0.5

@@ -5,22 +5,26 @@ import math
 from risk_rl import pages
 from risk_rl.agents import StaticAgent
 from risk_rl.experiments import plots
-from risk_rl.experiments.lineup import NEUTRAL
+from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.scores import SCORES, Estimate, Result
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import gap_text, needs_training, number
+from risk_rl.experiments.text import gap_text, interval, needs_training, number
 from risk_rl.planning import StaticPlan
 
 
 def legend(comparison: Standings) -> str:
-    n_episodes = len(next(iter(comparison.results.values())).totals)
-    return (
-        f"Mean, VaR, static CVaR and the chance of a loss are of total reward, over the same "
-        f"{n_episodes:,} fresh episodes.\nVaR and CVaR look at the worst "
-        f"{100 * (1 - comparison.alpha):.6g}% (alpha {comparison.alpha:g}). Higher is better, and "
-        f"+/- is a 95% confidence interval.\nThe nested value is under {comparison.risk!r}."
+    counts = sorted({len(result.totals) for result in comparison.results.values()})
+    episodes = (
+        f"the same {counts[0]:,}" if len(counts) == 1 else " or ".join(f"{n:,}" for n in counts)
     )
+    has_nested = any(math.isfinite(r.nested_value.value) for r in comparison.results.values())
+    return (
+        f"Mean, VaR, static CVaR and the chance of a loss are of total reward, over {episodes} "
+        f"fresh episodes.\nVaR and CVaR look at the worst "
+        f"{100 * (1 - comparison.alpha):.6g}% (alpha {comparison.alpha:g}). Higher is better, and "
+        "+/- is a 95% confidence interval."
+    ) + f"\nThe nested value is under {comparison.risk!r}." * has_nested
 
 
 def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
@@ -28,9 +32,9 @@ def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
     scale, rows = _scale(comparison), []
     for name, result in comparison.results.items():
         cells = [
-            _interval(Estimate(*(100 * x for x in result.loss_probability)), 100)
+            interval(Estimate(*(100 * x for x in result.loss_probability)), 100)
             if key == "loss_probability"
-            else _interval(getattr(result, key), scale)
+            else interval(getattr(result, key), scale)
             for key in SCORES
         ]
         rows.append([name, *cells, number(result.samples, 1000), number(result.seconds, 100)])
@@ -40,7 +44,8 @@ def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
 def findings(comparison: Standings) -> list[str]:
     """What the table means, in plain words."""
     results, scale = comparison.results, _scale(comparison)
-    neutral = results.get(NEUTRAL) or max(results.values(), key=lambda result: result.mean.value)
+    highest = max(results.values(), key=lambda result: result.mean.value)
+    neutral = results.get(NEUTRAL) or results.get(Q_LEARNING) or highest
 
     def trade(result: Result) -> str:
         mean = result.mean.value - neutral.mean.value
@@ -119,10 +124,3 @@ def page(comparison: Standings) -> str:
 def _scale(comparison: Standings) -> float:
     best = comparison.best()
     return max(abs(best.mean.value), abs(best.static_cvar.value))
-
-
-def _interval(estimate: Estimate, scale: float) -> str:
-    if math.isnan(estimate.value):
-        return "-"
-    margin = max(estimate.high - estimate.value, estimate.value - estimate.low)
-    return f"{number(estimate.value, scale)} +/- {number(margin, scale)}"

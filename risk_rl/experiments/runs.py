@@ -9,7 +9,6 @@ from risk_rl.agents.base import Agent
 from risk_rl.agents.pacing import signals_held
 from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
-from risk_rl.envs.stack import altering_wrappers, model_of
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
@@ -71,7 +70,7 @@ class Run:
         interval = 10**6 if agent.model and agent.model.dynamics.is_compiled else 20_000
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
-        summary, policies = summarize(self.settings, exact_env(self.settings, agent), agent)
+        summary, policies = summarize(self.settings, agent)
         write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
         if isinstance(agent, StaticAgent):
             agent.plan.save(self.folder / "plan.npz")
@@ -81,16 +80,6 @@ class Run:
     def _checkpoint_if_due(self, agent: Agent) -> None:
         if time.perf_counter() >= self._next_checkpoint:
             self.checkpoint()
-
-
-def exact_env(settings: Settings, agent: Agent) -> Env | None:
-    """The env on which the agent can be scored exactly, or None for a true black box."""
-    if agent.model or agent.env is None:
-        return agent.env
-    if hasattr(agent.env.unwrapped, "P") and not altering_wrappers(agent.env, agent.horizon):
-        env = settings.make_model_env()
-        return env if model_of(env).shape == agent.shape else None
-    return None
 
 
 def saved_settings(folder: PathLike) -> Settings:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.experiments.lineup import Entry, Lineup
+from risk_rl.files import Record
 from risk_rl.measures import CVaR, VaR
-from risk_rl.planning import StaticPlan, evaluate
+from risk_rl.planning import StaticPlan
 from risk_rl.planning.policies import as_table, is_table, observes_earned
 from risk_rl.planning.rollouts import episodes
 
@@ -48,57 +49,66 @@ SCORES = {
 
 
 def score(entry: Entry, lineup: Lineup) -> Result:
-    optima, alpha, n_episodes = lineup.optima, lineup.alpha, lineup.n_episodes
-    model, seed = optima.model, optima.seed
-    table = None if observes_earned(entry.policy) else as_table(model, entry.policy)
-    for t, (states, actions, earned) in enumerate(episodes(model, entry.policy, n_episodes, seed)):
-        if table is not None and not is_table(entry.policy) and (table[t, states] != actions).any():
-            table = None  # It is random, or remembers.
-        totals = earned
+    policy, seed, nested = entry.policy, lineup.seed, Estimate(math.nan, math.nan, math.nan)
+    if not (model := lineup.arena.model_for(policy)):
+        totals = lineup.arena.totals(policy, lineup.n_episodes, seed)
+        table = np.asarray(getattr(policy, "policy", policy)) if is_table(policy) else None
+    else:
+        table = None if observes_earned(policy) else as_table(model, policy)
+        for t, (states, actions, earned) in enumerate(
+            episodes(model, policy, lineup.n_episodes[0], seed)
+        ):
+            if table is not None and not is_table(policy) and (table[t, states] != actions).any():
+                table = None  # It is random, or remembers.
+            totals = earned
+        if table is not None:
+            repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
+            values = np.array([lineup.nested_value(table, repeat) for repeat in repeats])
+            nested = _around(values.mean(), _T * _standard_error(values))
+    if (
+        entry.kind == "static"
+        and isinstance(policy, StaticPlan)
+        and not (model and model.dynamics.outcomes)
+    ):
+        entry.policy = replace(policy, value=policy.risk(totals))  # Not what its own data promise.
+    found: Record = vars(entry) | estimates(totals, lineup.alpha)
+    return Result(**found, nested_value=nested, totals=totals, table=table)
 
-    n, ordered, var = len(totals), np.sort(totals), VaR(alpha)(totals)
+
+def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
+    n, var = len(totals), VaR(alpha)(totals)
     reach = _Z * math.sqrt(n * alpha * (1 - alpha))
     ranks = np.clip(
         [math.floor(n * (1 - alpha) - reach), math.ceil(n * (1 - alpha) + reach)], 0, n - 1
     )
-    nested = Estimate(math.nan, math.nan, math.nan)
-    if table is not None:
-        repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
-        tables = (evaluate(model, table, lineup.risk, optima.n_scenarios, s) for s in repeats)
-        values = [value[0, model.initial_state] for value in tables]
-        nested = _around(np.mean(values), _T * _standard_error(np.array(values)))
-    if (
-        entry.kind == "static"
-        and isinstance(plan := entry.policy, StaticPlan)
-        and not model.dynamics.outcomes
-    ):
-        entry.policy = replace(plan, value=plan.risk(totals))  # Not what its own scenarios promise.
-    return Result(
-        **vars(entry),
-        mean=_around(totals.mean(), _Z * _standard_error(totals)),
-        var=Estimate(var, *ordered[ranks].tolist()),
-        static_cvar=_around(
+    return {
+        "mean": _around(totals.mean(), _Z * _standard_error(totals)),
+        "var": Estimate(var, *np.sort(totals)[ranks].tolist()),
+        "static_cvar": _around(
             CVaR(alpha)(totals), _Z * _standard_error(_tail_terms(totals, var, alpha))
         ),
-        loss_probability=_wilson(float(np.mean(totals < 0)), n),
-        nested_value=nested,
-        totals=totals,
-        table=table,
-    )
+        "loss_probability": _wilson(float(np.mean(totals < 0)), n),
+    }
 
 
 def dominates(one: Result, other: Result, alpha: float) -> bool:
     """No worse in mean and static CVaR, and better in one by more than the noise.
 
-    Both met the same noise, so it is the episode-by-episode differences that count.
+    Where both met the same noise, it is the episode-by-episode differences that count.
     """
     gains = one.mean.value - other.mean.value, one.static_cvar.value - other.static_cvar.value
     if min(gains) < 0:
         return False
     tails = [_tail_terms(result.totals, result.var.value, alpha) for result in (one, other)]
-    errors = _standard_error(one.totals - other.totals), _standard_error(tails[0] - tails[1])
+    errors = _error_between(one.totals, other.totals), _error_between(*tails)
     rounding = 1e-9 * np.max(abs(one.totals))
     return any(gain > _Z * error + rounding for gain, error in zip(gains, errors, strict=True))
+
+
+def _error_between(one: np.ndarray, other: np.ndarray) -> float:
+    if len(one) == len(other):
+        return _standard_error(one - other)
+    return math.hypot(_standard_error(one), _standard_error(other))
 
 
 def _tail_terms(totals: np.ndarray, var: float, alpha: float) -> np.ndarray:

@@ -19,7 +19,8 @@ from risk_rl.agents.qbrm.stepsizes import restore_stepsize
 from risk_rl.checks import one_of, whole_number
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
 from risk_rl.envs.model_env import Env
-from risk_rl.envs.stack import altering_wrappers, env_of, model_of, model_under, sampler_of
+from risk_rl.envs.stack import agreed, env_of, model_of, model_under, sampler_of, tabled_model
+from risk_rl.experiments.arena import Arena
 from risk_rl.files import PathLike, Record, plain
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.measures.description import MEASURES
@@ -143,17 +144,8 @@ class Settings:
         """For exact answers: the env if it has a Model, or else a Model of its table `P`."""
         env = self.make_env()
         if hasattr(env.unwrapped, "P"):
-            horizon = self.horizon or getattr(env.spec, "max_episode_steps", None)
-            if horizon is None:
-                raise ValueError(f"{self.env} has no time limit, so give it a horizon (--horizon)")
-            if altered := altering_wrappers(env, horizon):
-                raise ValueError(
-                    f"{', '.join(altered)} may change {self.env}, and its table P knows nothing of "
-                    "that; remove the wrapper, or describe the problem as a Model"
-                )
-            return ModelEnv(Model.from_toy_text(env, horizon=horizon))
-        if self.horizon not in (None, horizon := model_of(env).horizon):
-            raise ValueError(f"horizon={self.horizon}, but the Model's is {horizon}; set it there")
+            return ModelEnv(tabled_model(env, Arena(env, self.horizon, None).horizon))
+        agreed(model_of(env), "horizon", self.horizon)
         return env
 
     def make_agent(self, env: Env | None = None) -> Agent:

@@ -3,34 +3,48 @@
 import math
 import shlex
 
+import numpy as np
+
 from risk_rl.agents import QBRMAgent
 from risk_rl.agents.base import Agent
-from risk_rl.envs.model_env import Env
-from risk_rl.envs.stack import model_of
+from risk_rl.experiments.arena import Arena
+from risk_rl.experiments.lineup import Q_LEARNING, q_learner
+from risk_rl.experiments.scores import estimates
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.text import columns, gap_text, needs_training, number
+from risk_rl.experiments.text import columns, gap_text, interval, needs_training, number
 from risk_rl.files import PathLike, Record
+from risk_rl.model import Model
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.stepping import WeightedError, roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
 
+_BOTH = ("mean", "static_cvar")
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
 
 def summarize(
-    settings: Settings, env: Env | None, agent: Agent | None = None
+    settings: Settings, subject: Agent | Model, has_baseline: bool = True
 ) -> tuple[Record, dict[str, Policy]]:
-    """The summary, and the policies that it scores. Without `env` there is nothing exact to say."""
-    summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
-    policies: dict[str, Policy] = {"agent": agent} if agent else {}
-    if agent:
-        summary["timesteps"] = agent.num_timesteps
-        summary["iterations"] = agent.num_timesteps // agent.horizon
-    if env is None:
-        return summary, policies
+    """The summary of an agent, on its own env, or of a model; and the policies that it scores.
 
-    # Every seed of an agent is judged on the same noise; with no agent the seed picks the noise.
-    model, n = model_of(env), settings.scenarios
-    optima = agent.optima_of(model, n) if agent else Optima(model, n, settings.seed)
+    For a black box, `has_baseline` is whether to train Q-learning beside the agent.
+    """
+    summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
+    agent = subject if isinstance(subject, Agent) else None
+    policies: dict[str, Policy] = {"agent": agent} if agent else {}
+    if isinstance(subject, Model):
+        optima = Optima(subject, settings.scenarios, settings.seed)
+    else:
+        assert subject.env
+        summary["timesteps"] = subject.num_timesteps
+        summary["iterations"] = subject.num_timesteps // subject.horizon
+        arena = Arena(subject.env, subject.horizon, subject.discount)
+        if not arena.model:
+            if has_baseline:
+                policies[Q_LEARNING] = q_learner(arena, settings.seed).learn(subject.num_timesteps)
+            return summary | _rolled_out(arena, policies, settings.alpha), policies
+        optima = subject.optima_of(arena.model, settings.scenarios)  # The same noise for any seed.
+    summary["starts"] = int(np.count_nonzero(optima.model.initial_distribution))
     yardstick, scores = Yardstick(optima, settings.risk, settings.objective, settings.alpha), {}
     if agent:
         scores["agent"] = yardstick.scores(agent)
@@ -42,13 +56,55 @@ def summarize(
     return summary, policies | {"optimum": yardstick.best, "risk-neutral": yardstick.neutral}
 
 
+def _rolled_out(arena: Arena, policies: dict[str, Policy], alpha: float) -> Record:
+    scores, n_episodes, n_steps = {}, 50_000, 300_000.0
+    for name, policy in policies.items():
+        try:
+            totals = roll_out(
+                arena.env, policy, n_episodes, 0, arena.horizon, arena.discount, n_steps
+            )
+        except WeightedError:
+            return {}
+        n_episodes, n_steps, found = len(totals), math.inf, estimates(totals, alpha)
+        suffixes = "", "_low", "_high"
+        scores[name] = {
+            key + end: x for key in _BOTH for end, x in zip(suffixes, found[key], strict=True)
+        }
+    return {"episodes": n_episodes, "policies": scores}
+
+
+def _black_box_text(summary: Record, alpha: float) -> list[str]:
+    lines = [f"Trained for {summary['timesteps']:,} timesteps. A black box has no exact answer."]
+    if scores := summary.get("policies"):
+        scale = max(abs(x) for row in scores.values() for x in row.values())
+        rows = [
+            [
+                name,
+                *(
+                    interval([row[key], row[f"{key}_low"], row[f"{key}_high"]], scale)
+                    for key in _BOTH
+                ),
+            ]
+            for name, row in scores.items()
+        ]
+        lines += ["", columns(["policy", "mean", f"static CVaR {alpha:g}"], rows), ""]
+        lines += [
+            f"Q-learning is risk-neutral. +/- is a 95% interval, from {summary['episodes']:,} "
+            "fresh episodes."
+        ]
+    return lines
+
+
 def summary_text(summary: Record, folder: PathLike | None = None) -> str:
     """`folder` is where the run can be resumed."""
     settings = Settings().with_values(summary["settings"])
     lines = [f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}"]
-    if "policies" not in summary:
-        lines.append(f"Trained for {summary['timesteps']:,} timesteps.")
-        return "\n".join([*lines, "A black box has no exact answer to hold the agent against."])
+    if "optimum" not in summary.get("policies", ()):
+        return "\n".join(lines + _black_box_text(summary, settings.alpha))
+    if summary.get("starts", 1) > 1:
+        lines.append(
+            f"Episodes start in one of {summary['starts']:,} states, and that luck counts as risk."
+        )
     scores, value = summary["policies"], VALUES[settings.objective]
     scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
     if "agent" in scores:
@@ -73,7 +129,7 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
 
 
 def _changes(scores: Record, name: str) -> list[float]:
-    return [scores[name][key] - scores["risk-neutral"][key] for key in ("mean", "static_cvar")]
+    return [scores[name][key] - scores["risk-neutral"][key] for key in _BOTH]
 
 
 def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:

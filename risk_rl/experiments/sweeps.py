@@ -15,7 +15,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from risk_rl.agents import StaticAgent
-from risk_rl.experiments.runs import FORMAT_VERSION, exact_env
+from risk_rl.experiments.runs import FORMAT_VERSION
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.summary import summarize
 from risk_rl.files import (
@@ -90,7 +90,9 @@ def sweep(
             row["error"] = errors[name]
             continue
         summary = read_json(folder / name / "summary.json", FORMAT_VERSION, "timesteps")
-        row |= {"gap_closed": _gap_closed(summary)} if "policies" in summary else {}
+        row |= (
+            {"gap_closed": _gap_closed(summary)} if "optimum" in summary.get("policies", ()) else {}
+        )
         row |= summary.get("policies", {}).get("agent", {})
         row |= {
             key: summary[key]
@@ -124,7 +126,7 @@ def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str
     try:
         agent = settings.make_agent()
         agent.learn(settings.timesteps(agent.horizon, bool(agent.model)))
-        summary, _ = summarize(settings, exact_env(settings, agent), agent)
+        summary, _ = summarize(settings, agent, has_baseline=False)
         with tempfile.TemporaryDirectory() as folder:
             agent.save(Path(folder, "agent.npz"))
             if isinstance(agent, StaticAgent):

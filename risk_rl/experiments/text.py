@@ -33,3 +33,13 @@ def gap_text(percent: float) -> str:
 
 def needs_training(percent: float | None) -> bool:
     return percent is not None and percent < 90
+
+
+def interval(estimate: Sequence[float], scale: float) -> str:
+    """From (value, low, high)."""
+    value, low, high = estimate
+    return (
+        "-"
+        if math.isnan(value)
+        else f"{number(value, scale)} +/- {number(max(high - value, value - low), scale)}"
+    )

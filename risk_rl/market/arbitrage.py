@@ -1,6 +1,6 @@
 """A battery facing a price chain, as a `Model`, and the bids that carry out its solution.
 
-The state is `level * n_nodes + node`: the storage level, and the node of the slot's price. The
+The state has two parts: the storage level, and the node of the slot's price. The
 action answers that price, which is what a bid does. So three actions stand in for every pair of
 bids, and each bid is the price at which the best action changes.
 """
@@ -11,11 +11,13 @@ import numpy as np
 
 from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
+from risk_rl.files import Record
 from risk_rl.market.battery import Physics, energy_sold, profit, storage_levels, stored_after
 from risk_rl.market.forecast import PriceChain
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
 from risk_rl.model.outcomes import Outcomes
+from risk_rl.model.parts import Parts
 from risk_rl.planning import solve
 
 DISCHARGE, HOLD, CHARGE = range(3)
@@ -61,8 +63,12 @@ def arbitrage_model(chain: PriceChain, hours: float, battery: Physics, stop: flo
     )
     typical_price = chain.prices[-round(6 / hours) :, n_nodes // 2].mean()
     leftover = np.maximum(profit(levels, 0.0, typical_price, 0.0, battery), 0)
-    start, ends = n_nodes // 2, leftover.repeat(n_nodes)
-    return Model(horizon=horizon, **outcomes.arguments(), initial_state=start, terminal_reward=ends)
+    parts: Record = {
+        "n_states": Parts.product({"stored": levels.tolist(), "price node": range(n_nodes)}),
+        "n_actions": Parts.listed({"action": ["discharge", "hold", "charge"]}),
+    }
+    ends = {"initial_state": n_nodes // 2, "terminal_reward": leftover.repeat(n_nodes)}
+    return Model(horizon=horizon, **outcomes.arguments() | parts | ends)
 
 
 def plan_bids(

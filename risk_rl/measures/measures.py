@@ -5,14 +5,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in
+from risk_rl.checks import number_in, plain_array
 from risk_rl.compiling.functions import UserFunction
 from risk_rl.measures.kernels import LEVEL, PHI, TILT, Terms, measure
 
@@ -29,8 +29,12 @@ class RiskMeasure(ABC):
     __array_ufunc__ = None  # Lets a numpy number multiply a measure.
 
     def __call__(self, rewards: ArrayLike, probabilities: ArrayLike | None = None) -> float:
-        """The measure of equally likely `rewards`, or of outcomes with these `probabilities`."""
-        values = np.array(rewards, float)
+        """The measure of equally likely `rewards`, or of outcomes with these `probabilities`.
+
+        Two Series or dicts are matched by their labels.
+        """
+        rewards, probabilities = _aligned(rewards, probabilities)
+        values = plain_array("rewards", rewards, is_labelled=True).astype(float)
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"rewards must be a non-empty 1-D sequence, got shape {values.shape}")
         for i in np.flatnonzero(~np.isfinite(values)):
@@ -39,7 +43,7 @@ class RiskMeasure(ABC):
             )
         weights = None
         if probabilities is not None:
-            weights = np.array(probabilities, float)
+            weights = plain_array("probabilities", probabilities, is_labelled=True).astype(float)
             if weights.shape != values.shape:
                 raise ValueError(f"expected {len(values)} probabilities, got shape {weights.shape}")
             if not (weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-6):
@@ -260,6 +264,29 @@ def strictest_alpha(terms: Terms) -> float:
 
 def scratch_for(terms: Terms, n_values: int) -> np.ndarray:
     return np.empty((3, max(n_values, terms.levels.shape[1])))
+
+
+def _aligned(rewards: ArrayLike, chances: ArrayLike | None) -> tuple[ArrayLike, ArrayLike | None]:
+    (own, values), (other, weights) = _labelled(rewards), _labelled(chances)
+    if own is None or other is None or own == other:
+        if isinstance(rewards, Mapping) and chances is None:
+            raise ValueError("a dict of rewards needs a dict of probabilities, or else pass a list")
+        return values, weights
+    if set(own) != set(other) or not len(set(own)) == len(own) == len(other):
+        raise ValueError(
+            "rewards and probabilities must have the same labels, each once, but they differ in "
+            f"{sorted(map(str, set(own) ^ set(other)))[:5] or 'order, and some repeat'}"
+        )
+    places = {label: i for i, label in enumerate(other)}
+    return values, np.asarray(weights)[[places[label] for label in own]]
+
+
+def _labelled(given: Any) -> tuple[list | None, Any]:
+    """The labels of a dict, a Series or the like, and its values."""
+    given = given.to_series() if hasattr(given, "to_series") and given.ndim == 1 else given
+    if isinstance(given, Mapping):
+        return list(given), list(given.values())
+    return list(given.index) if hasattr(given, "iloc") else None, given
 
 
 def _require_measure(risk: object) -> RiskMeasure:

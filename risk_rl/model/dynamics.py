@@ -10,7 +10,8 @@ import numpy as np
 from risk_rl.compiling import borrow, jit
 from risk_rl.compiling.functions import UserFunction, as_floats
 from risk_rl.model.calls import ADAPTERS, NOT_WHOLE, BadOutcomeError, Handle, draw, step
-from risk_rl.model.outcomes import Outcomes, name_cell
+from risk_rl.model.outcomes import Outcomes
+from risk_rl.model.parts import BAD_PART, Layout
 
 Noise = tuple[float, ...]
 
@@ -20,12 +21,14 @@ class Dynamics:
 
     def __init__(
         self,
-        shape: tuple[int, int, int],
+        horizon: int,
+        layout: Layout,
         feasible: np.ndarray,
         functions: dict[str, Callable],
         parameters: tuple[object, ...] | None,
     ) -> None:
-        self._shape, self._feasible = shape, feasible
+        self._shape = horizon, layout.states.size, layout.actions.size
+        self._layout, self._feasible = layout, feasible
         self.outcomes = parameters if isinstance(parameters, Outcomes) else None  # If it is finite.
         self.functions = {
             role: UserFunction(role, function, parameters) for role, function in functions.items()
@@ -36,6 +39,11 @@ class Dynamics:
     def allowed(self) -> np.ndarray:
         """The feasible actions, as a (horizon, states, actions) view."""
         return np.broadcast_to(self._feasible, self._shape)
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Whether the last state only stands for an episode that has ended, and needs no policy."""
+        return bool(self.outcomes and self.outcomes.has_stand_in)
 
     @property
     def is_compiled(self) -> bool:
@@ -103,13 +111,19 @@ class Dynamics:
             yield {"sample": (t, rng), "density": (t, noise)}.get(role, (t, state, action, noise))
 
     def _fault(self, error: Exception, t: int, state: int, action: int) -> ValueError:
-        where = name_cell(t, state, action) if state >= 0 else f"t={t}"
+        where = self._layout.name_cell(t, state, action) if state >= 0 else f"t={t}"
         if not isinstance(error, BadOutcomeError):
             return ValueError(f"at {where}: {type(error).__name__}: {error}")
-        next_state, reward = error.args
+        (next_state, reward), states = error.args, self._layout.states
         next_state = "a fraction" if next_state == NOT_WHOLE else next_state
         if not math.isfinite(reward):
             return ValueError(f"at {where}: the reward must be finite, got {reward} (NaN or inf)")
+        for i, (name, size) in enumerate(zip(states.names, states.sizes, strict=False)):
+            if next_state == BAD_PART + i:
+                return ValueError(
+                    f"at {where}: the next state's {name} must be a whole number from 0 to "
+                    f"{size - 1}; clip it in transition, or raise its size in n_states"
+                )
         return ValueError(
             f"at {where}: the next state must be a whole number from 0 to {self._shape[1] - 1}, "
             f"got {next_state}; clip it in transition, or raise n_states"

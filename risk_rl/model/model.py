@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +11,19 @@ from numpy.typing import ArrayLike
 
 from risk_rl.checks import number_in, require_memory, whole_number
 from risk_rl.model import outcomes as finite
+from risk_rl.model import toy_text
+from risk_rl.model.arguments import (
+    ByState,
+    Feasible,
+    feasible_actions,
+    initial_chances,
+    terminal_rewards,
+)
+from risk_rl.model.columns import Transitions
 from risk_rl.model.dynamics import Dynamics, Noise
+from risk_rl.model.logs import read_log
 from risk_rl.model.outcomes import Outcomes
+from risk_rl.model.parts import Layout, Member, Parts, Size
 
 
 class Model:
@@ -21,12 +33,18 @@ class Model:
     captured at the moment when the model was made.
 
     Args:
+        n_states, n_actions: A number, or the sizes of parts: a tuple, or a dict by name. With
+            parts, the functions take and give tuples, and tables count the last part fastest.
         sample: `(t, rng) -> tuple of floats`, one draw of the noise from a numpy Generator.
         transition: `(t, state, action, noise) -> (next_state, reward)`.
-        feasible: Booleans, (states, actions) or (horizon, states, actions). Default: all.
+        initial_distribution: In place of `initial_state`, the chance of starting in each state: an
+            array, or a dict by state.
+        feasible: `(t, state, action) -> bool`, or booleans of shape (states, actions) or (horizon,
+            states, actions). Default: all.
         density: `(t, noise) -> float`. Only risk-directed sampling needs it.
         terminal_reward: The reward for ending in each state: an array, or a function of the state.
-        parameters: A NamedTuple of numbers and arrays, passed last to each of the three functions.
+        parameters: A NamedTuple of numbers and arrays, passed last to sample, transition and
+            density.
 
     >>> coin = Model(horizon=1, n_states=1, n_actions=2,
     ...              sample=lambda t, rng: (rng.normal(),),
@@ -39,26 +57,33 @@ class Model:
         self,
         *,
         horizon: int,
-        n_states: int,
-        n_actions: int,
+        n_states: Size | Parts,
+        n_actions: Size | Parts,
         sample: Callable[..., object],
-        transition: Callable[..., tuple[int, float]],
-        initial_state: int = 0,
+        transition: Callable[..., tuple[Any, float]],
+        initial_state: Member = 0,
+        initial_distribution: ByState | None = None,
         discount: float = 1.0,
-        feasible: ArrayLike | None = None,
+        feasible: Feasible = None,
         density: Callable[..., float] | None = None,
-        terminal_reward: ArrayLike | Callable[[int], float] = 0.0,
+        terminal_reward: ByState | Callable[..., float] = 0.0,
         parameters: tuple[object, ...] | None = None,
     ) -> None:
-        self.horizon, self.n_states, self.n_actions = _shape(horizon, n_states, n_actions)
-        self.initial_state = whole_number("initial_state", initial_state, 0, self.n_states - 1)
+        self.horizon, self.layout = whole_number("horizon", horizon), Layout.of(n_states, n_actions)
+        states, actions = self.layout
+        self.n_states, self.n_actions = states.size, actions.size
+        require_memory(24.0 * self.n_states, f"{self.n_states:,} states")
+        self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
+        self.initial_state = int(self.initial_distribution.argmax())  # The likeliest, if it varies.
         self.discount = number_in("discount", discount, "[0, 1]")
-        self.feasible = _feasible_actions(feasible, self.shape)
-        self.terminal_reward = _terminal_rewards(terminal_reward, self.n_states)
+        self.feasible = feasible_actions(feasible, self.horizon, self.layout)
+        self.terminal_reward = terminal_rewards(terminal_reward, states)
+        if not isinstance(parameters, Outcomes):
+            parameters = copy.deepcopy(parameters)
+            transition = self.layout.on_numbers(transition) if callable(transition) else transition
         functions: dict[str, Callable] = {"sample": sample, "transition": transition}
         functions |= {} if density is None else {"density": density}
-        parameters = parameters if isinstance(parameters, Outcomes) else copy.deepcopy(parameters)
-        self.dynamics = Dynamics(self.shape, self.feasible, functions, parameters)
+        self.dynamics = Dynamics(self.horizon, self.layout, self.feasible, functions, parameters)
 
     @classmethod
     def from_outcomes(
@@ -66,18 +91,21 @@ class Model:
         outcomes: finite.OutcomeFunction,
         *,
         horizon: int,
-        n_states: int,
-        n_actions: int,
+        n_states: Size,
+        n_actions: Size,
         **options: Any,
     ) -> Self:
         """A finite model from `outcomes(t, state, action) -> [(probability, next, reward), ...]`.
 
-        An empty list marks an infeasible action. Like the other two constructors, this one also
-        takes `initial_state`, `discount` and `terminal_reward`.
+        An empty list marks an infeasible action. Like the other constructors, this one also takes
+        `initial_state` or `initial_distribution`, `discount`, `feasible` and `terminal_reward`.
         """
-        shape = _shape(horizon, n_states, n_actions)
-        require_memory(200 * math.prod(shape), f"the outcomes of {math.prod(shape):,} cells")
-        return cls(horizon=horizon, **finite.from_function(outcomes, shape).arguments(), **options)
+        horizon, layout = whole_number("horizon", horizon), Layout.of(n_states, n_actions)
+        n_cells = math.prod((horizon, layout.states.size, layout.actions.size))
+        require_memory(200 * n_cells, f"the outcomes of {n_cells:,} cells")
+        allowed = feasible_actions(options.pop("feasible", None), horizon, layout)
+        table = finite.from_function(outcomes, horizon, layout, allowed)
+        return cls._of(table, horizon, n_states=n_states, n_actions=n_actions, **options)
 
     @classmethod
     def from_arrays(
@@ -94,20 +122,69 @@ class Model:
 
         Either R is (states, actions), with -inf for infeasible, and Q is (states, actions, states);
         or R is (pairs,) and Q (pairs, states), dense or sparse, for the pairs in the two indices.
+        `n_states` and `n_actions` may name their parts.
         """
-        table = finite.from_arrays(R, Q, s_indices, a_indices)
-        return cls(horizon=horizon, **table.arguments(), **options)
+        return cls._of(finite.from_arrays(R, Q, s_indices, a_indices), horizon, **options)
 
     @classmethod
-    def from_toy_text(cls, env: Any, *, horizon: int, **options: Any) -> Self:
-        """A finite model from the table `P` of an env such as FrozenLake, ignoring any wrappers."""
+    def from_toy_text(cls, env: toy_text.ToyText, *, horizon: int, **options: Any) -> Self:
+        """A finite model from the table `P` of an env such as FrozenLake, ignoring any wrappers.
+
+        It starts as the env does. The table is first held against some thousands of the env's
+        steps.
+        """
         env = env.unwrapped
         if not hasattr(env, "P"):
             raise ValueError(f"{env} has no table P; describe it with Model.from_outcomes instead")
-        starts = np.flatnonzero(getattr(env, "initial_state_distrib", [1])).tolist()
-        start = options.setdefault("initial_state", starts[0])
-        starts.append(whole_number("initial_state", start, 0, len(env.P) - 1))
-        return cls(horizon=horizon, **finite.from_toy_text(env.P, starts).arguments(), **options)
+        given = options.pop("initial_state", None), options.pop("initial_distribution", None)
+        is_given, states = (
+            any(x is not None for x in given),
+            Parts.of("state", options.get("n_states", len(env.P))),
+        )
+        usual = toy_text.checked_starts(env, is_needed=not is_given)
+        chances = initial_chances(given[0] or 0, given[1], states) if is_given else usual
+        table = toy_text.read_table(env.P, np.flatnonzero(chances + usual).tolist())
+        return cls._of(table, horizon, initial_distribution=dict(enumerate(chances)), **options)
+
+    @classmethod
+    def from_transitions(
+        cls,
+        transitions: Transitions,
+        *,
+        horizon: int | None = None,
+        n_states: int | None = None,
+        n_actions: int | None = None,
+        **options: Any,
+    ) -> Self:
+        """The log's own finite model, from what `QBRMAgent.from_transitions` takes.
+
+        Only logged actions are feasible, and by default it starts as the log's episodes do.
+        """
+        log = read_log(transitions, horizon, n_states, n_actions)
+        table, (states, actions) = log.outcomes(), log.layout
+        if "initial_state" not in options and options.get("initial_distribution") is None:
+            options["initial_distribution"] = dict(enumerate(log.starts()))
+        if table.has_stand_in:
+            labels = (
+                range(states.size + 1) if states.is_numbered else [*states.labels[0], "(ended)"]
+            )
+            states = Parts.listed({"state": labels})
+        return cls._of(table, log.horizon, n_states=states, n_actions=actions, **options)
+
+    @classmethod
+    def _of(cls, table: Outcomes, horizon: int, **options: Any) -> Self:
+        own = table.arguments()
+        layout = Layout.of(*(options.get(size, own[size]) for size in ("n_states", "n_actions")))
+        if (layout.states.size, layout.actions.size) != (own["n_states"], own["n_actions"]):
+            raise ValueError(
+                f"the parts must make {own['n_states']} states and {own['n_actions']} actions"
+            )
+        own["feasible"] = own["feasible"] & feasible_actions(
+            options.pop("feasible", None), horizon, layout
+        )
+        if taken := options.keys() & {"sample", "transition", "parameters"}:
+            raise TypeError(f"a finite model takes no {' or '.join(sorted(taken))}")
+        return cls(horizon=horizon, **own | options)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -119,13 +196,20 @@ class Model:
         return self.dynamics.functions["sample"].python
 
     @property
-    def transition(self) -> Callable[..., tuple[int, float]]:
-        return self.dynamics.functions["transition"].python
+    def transition(self) -> Callable[..., tuple[Any, float]]:
+        in_parts = self.layout.states.sizes or self.layout.actions.sizes
+        return self._step_in_parts if in_parts else self.dynamics.functions["transition"].python
 
     @property
     def density(self) -> Callable[..., float] | None:
         function = self.dynamics.functions.get("density")
         return function.python if function else None
+
+    def draw_starts(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """A start that never varies takes nothing from `rng`."""
+        if self.initial_distribution[self.initial_state] == 1:
+            return np.full(n, self.initial_state)
+        return rng.choice(self.n_states, n, p=self.initial_distribution)
 
     def __repr__(self) -> str:
         return "Model(horizon={}, n_states={}, n_actions={})".format(*self.shape)
@@ -133,31 +217,12 @@ class Model:
     def __deepcopy__(self, memo: object) -> Self:
         return self  # A model never changes, and a copy would be compiled again.
 
-
-def _shape(horizon: int, n_states: int, n_actions: int) -> tuple[int, int, int]:
-    return (
-        whole_number("horizon", horizon),
-        whole_number("n_states", n_states),
-        whole_number("n_actions", n_actions),
-    )
-
-
-def _feasible_actions(feasible: ArrayLike | None, shape: tuple[int, int, int]) -> np.ndarray:
-    if feasible is None:
-        return np.broadcast_to(True, shape[1:])
-    table = np.array(feasible)
-    if table.shape not in (shape, shape[1:]) or not np.isin(table, (0, 1)).all():
-        raise ValueError(
-            f"feasible must be booleans of shape (states, actions) = {shape[1:]}, got "
-            f"{table.dtype} of shape {table.shape}"
-        )
-    for t, state in np.argwhere(~table.reshape(-1, *shape[1:]).any(axis=2)):
-        raise ValueError(f"at t={t}, state={state}: no action is feasible; allow at least one")
-    return np.broadcast_to(table.astype(bool), table.shape)  # Read-only.
-
-
-def _terminal_rewards(given: ArrayLike | Callable[[int], float], n_states: int) -> np.ndarray:
-    rewards = np.array([given(s) for s in range(n_states)] if callable(given) else given, float)
-    if rewards.shape not in ((), (n_states,)) or not np.isfinite(rewards).all():
-        raise ValueError(f"terminal_reward must be {n_states} finite numbers, got {rewards}")
-    return np.broadcast_to(rewards, n_states)
+    def _step_in_parts(
+        self, t: int, state: Member, action: Member, noise: Noise
+    ) -> tuple[Member, float]:
+        states, actions = self.layout
+        numbers = states.number("state", state), actions.number("action", action)
+        after, reward = self.dynamics.step(t, *numbers, noise)
+        return after if isinstance(state, Integral) else states.split(
+            after
+        ), reward  # As it was given.

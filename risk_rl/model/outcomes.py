@@ -1,14 +1,16 @@
 """Finite models: every (t, state, action) lists its outcomes, so solving needs no sampling."""
 
 from collections.abc import Callable, Iterable
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from risk_rl.checks import plain_array
 from risk_rl.compiling import inline, jit
+from risk_rl.model.parts import Layout
 
-OutcomeFunction = Callable[[int, int, int], Iterable[tuple[float, int, float]]]
+OutcomeFunction = Callable[..., Iterable[tuple[float, Any, float]]]
 
 
 class Outcomes(NamedTuple):
@@ -23,6 +25,7 @@ class Outcomes(NamedTuple):
     next_states: np.ndarray
     rewards: np.ndarray
     mean_rewards: np.ndarray  # One for each row.
+    has_stand_in: bool = False  # Whether the last state only stands for an episode that has ended.
 
     def arguments(self) -> dict[str, Any]:
         """Those that make a `Model` of this table."""
@@ -56,26 +59,47 @@ def transition(t: int, state: int, action: int, noise: tuple, table: Outcomes) -
     return int(table.next_states[low]), table.rewards[low]
 
 
-def from_function(outcomes: OutcomeFunction, shape: tuple[int, int, int]) -> Outcomes:
-    """Call `outcomes` for every cell of (stages, states, actions)."""
-    entries = []
-    for row, cell in enumerate(product(*map(range, shape))):
-        for outcome in outcomes(*cell) or ():
-            if len(outcome) != 3:
-                raise ValueError(
-                    f"at {name_cell(*cell)}: an outcome must be (probability, next_state, reward), "
-                    f"got {outcome!r}"
+def from_function(
+    outcomes: OutcomeFunction, n_stages: int, layout: Layout, allowed: ArrayLike = True
+) -> Outcomes:
+    """Call `outcomes` for every cell of (stages, states, actions) that is `allowed`."""
+    shape, entries = (n_stages, layout.states.size, layout.actions.size), []
+    states, actions = ([*map(parts.split, range(parts.size))] for parts in layout)
+    for row in np.flatnonzero(np.broadcast_to(allowed, shape)).tolist():
+        t, (state, action) = (
+            row // (shape[1] * shape[2]),
+            divmod(row % (shape[1] * shape[2]), shape[2]),
+        )
+        for outcome in outcomes(t, states[state], actions[action]) or ():
+            try:
+                if len(outcome) != 3:
+                    raise ValueError(
+                        f"an outcome must be (probability, next_state, reward), got {outcome!r}"
+                    )
+                chance, after, reward = outcome
+                after = (
+                    layout.states.number("the next state", after) if layout.states.sizes else after
                 )
-            entries.append((row, *outcome))
-    return _tabulate(shape, *np.array(entries, float).reshape(-1, 4).T)
+                entries.append((row, float(chance), float(after), float(reward)))
+            except (ValueError, TypeError) as error:
+                raise ValueError(f"at {layout.name_cell(t, state, action)}: {error}") from None
+    return tabulate(n_stages, layout, *np.array(entries, float).reshape(-1, 4).T)
 
 
 def from_arrays(rewards: Any, transitions: Any, states: Any, actions: Any) -> Outcomes:
     """Read either of QuantEcon's formulations; see `Model.from_arrays`."""
     from scipy import sparse
 
-    rewards = np.asarray(rewards, float)
-    if states is None and actions is None:
+    if (states is None) != (actions is None):
+        raise ValueError("pass both s_indices and a_indices, or neither")
+    _require_same_labels(rewards, transitions, states, actions)
+    rewards = plain_array("R", rewards, is_labelled=states is not None).astype(float)
+    if not sparse.issparse(transitions):
+        by_pair = states is not None and hasattr(transitions, "iloc")
+        transitions = plain_array(
+            "Q", transitions.reset_index(drop=True) if by_pair else transitions
+        )
+    if states is None:
         if rewards.ndim != 2 or np.shape(transitions) != (*rewards.shape, len(rewards)):
             raise ValueError(
                 "R must be (states, actions) and Q (states, actions, states), or else pass "
@@ -83,7 +107,17 @@ def from_arrays(rewards: Any, transitions: Any, states: Any, actions: Any) -> Ou
             )
         states, actions = np.indices(rewards.shape).reshape(2, -1)
         rewards, transitions = rewards.ravel(), np.reshape(transitions, (rewards.size, -1))
-    states, actions, matrix = np.asarray(states), np.asarray(actions), sparse.csr_array(transitions)
+    states, actions = (
+        plain_array("s_indices", states, True),
+        plain_array("a_indices", actions, True),
+    )
+    if np.ndim(transitions) != 2 or (states % 1).any() or (actions % 1).any():
+        raise ValueError("with the indices, which must be whole numbers, Q must be (pairs, states)")
+    states, actions, matrix = (
+        states.astype(np.int64),
+        actions.astype(np.int64),
+        sparse.csr_array(transitions),
+    )
     if not states.shape == actions.shape == rewards.shape == matrix.shape[:1]:
         raise ValueError(
             "s_indices, a_indices, R and the rows of Q must be equally many, got shapes "
@@ -92,48 +126,29 @@ def from_arrays(rewards: Any, transitions: Any, states: Any, actions: Any) -> Ou
     n_states, n_actions = matrix.shape[1], int(actions.max()) + 1
     if min(states.min(), actions.min()) < 0 or states.max() >= n_states:
         raise ValueError(f"s_indices must be from 0 to {n_states - 1}, and a_indices at least 0")
-    rows, pairs = states.astype(np.int64) * n_actions + actions, matrix.tocoo()
+    rows, pairs = states * n_actions + actions, matrix.tocoo()
+    for row in np.flatnonzero(np.bincount(rows) > 1):
+        raise ValueError(
+            "state {}, action {} is listed twice; keep one".format(*divmod(row, n_actions))
+        )
     # A zero for each pair, so that an empty row of Q is reported and not taken for infeasible.
     pair = np.concatenate([pairs.row, np.arange(len(rows))])
     probabilities, next_states = (np.pad(x, (0, len(rows))) for x in (pairs.data, pairs.col))
     kept = np.flatnonzero(rewards[pair] != -np.inf)
     kept = kept[np.argsort(rows[pair[kept]], kind="stable")]
     columns = rows[pair], probabilities.astype(float), next_states, rewards[pair]
-    return _tabulate((1, n_states, n_actions), *(column[kept] for column in columns))
+    return tabulate(1, Layout.of(n_states, n_actions), *(column[kept] for column in columns))
 
 
-def from_toy_text(table: Any, starts: Iterable[int]) -> Outcomes:
-    """Read `P[state][action] = [(probability, next_state, reward, terminated), ...]`."""
-    entered: dict[bool, set[int]] = {False: set(starts), True: set()}
-    unexplored = list(entered[False])
-    while unexplored:
-        for listed in table[unexplored.pop()].values():
-            for probability, state, _, terminated in listed:
-                if probability > 0 and state not in entered[bool(terminated)]:
-                    entered[bool(terminated)].add(state)
-                    unexplored += [] if terminated else [state]
-    # Final states become absorbing. One that can also be passed through needs a stand-in.
-    final, stand_in = entered[True] - entered[False], len(table)
-    needs_stand_in = final != entered[True]
-
-    def outcomes(t: int, state: int, action: int) -> list[tuple[float, int, float]]:
-        if state in final or state == stand_in:
-            return [(1.0, state, 0.0)]
-        return [
-            (p, stand_in if done and needs_stand_in and to not in final else to, reward)
-            for p, to, reward, done in table[state].get(action, ())
-        ]
-
-    n_actions = 1 + max(max(actions) for actions in table.values())
-    return from_function(outcomes, (1, len(table) + needs_stand_in, n_actions))
+def _require_same_labels(*columns: Any) -> None:
+    labels = [list(column.index) for column in columns if hasattr(column, "iloc")]
+    if any(one != labels[0] for one in labels):
+        raise ValueError("R, Q and the indices have different row labels; put them in one order")
 
 
-def name_cell(t: int, state: int, action: int) -> str:
-    return f"t={t}, state={state}, action={action}"
-
-
-def _tabulate(shape: tuple[int, int, int], *columns: np.ndarray) -> Outcomes:
+def tabulate(n_stages: int, layout: Layout, *columns: np.ndarray) -> Outcomes:
     """Check and pack (row, probability, next state, reward) columns that are sorted by row."""
+    shape = n_stages, layout.states.size, layout.actions.size
     rows, probabilities, next_states, rewards = columns
     rows, n_rows = rows.astype(np.int64), int(np.prod(shape))
     totals = np.bincount(rows, probabilities, n_rows)[rows]
@@ -146,7 +161,7 @@ def _tabulate(shape: tuple[int, int, int], *columns: np.ndarray) -> Outcomes:
     ):
         if not usable.all():
             entry = np.argmin(usable)
-            cell = name_cell(*map(int, np.unravel_index(rows[entry], shape)))
+            cell = layout.name_cell(*map(int, np.unravel_index(rows[entry], shape)))
             raise ValueError(f"at {cell}: {rule}, got {values[entry]:.10g}")
     possible = probabilities > 0
     rows = rows[possible]

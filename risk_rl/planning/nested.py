@@ -8,7 +8,9 @@ Finite models are solved exactly. On others each stage's noise is replaced by `n
 and equal `n_scenarios` and `seed` mean equal draws, so that values can be compared.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +18,16 @@ from numpy.typing import ArrayLike
 from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.envs.model_env import check_actions
+from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
+from risk_rl.planning.frames import table_frame
 from risk_rl.planning.policies import Policy, as_table, cell_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +37,19 @@ class Solution:
     Attributes:
         q: (horizon, states, actions); -inf where the action is infeasible.
         value: (horizon + 1, states), the nested value.
+        start_value: That of the whole episode. The first stage's measure judges a random start.
     """
 
     policy: np.ndarray = field(repr=False)
     q: np.ndarray = field(repr=False)
     value: np.ndarray = field(repr=False)
     risk: Risk
+    start_value: float
+    spaces: Spaces = field(repr=False)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each t and state, with the action's parts and the value."""
+        return table_frame(self.spaces.layout, self.policy, self.value)
 
     def predict(
         self,
@@ -45,7 +59,7 @@ class Solution:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, None]:
         """The action for [t, state], or for each row of a batch of them."""
-        return self.policy[cell_of(self.policy.shape, observation)], None
+        return self.policy[cell_of(self.spaces, len(self.policy), observation)], None
 
 
 def solve(problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:
@@ -74,6 +88,13 @@ def evaluate(
     return value
 
 
+def start_value(model: Model, values: np.ndarray, risk: Risk) -> float:
+    """From `evaluate`'s values. The luck of the start counts as risk."""
+    if model.initial_distribution[model.initial_state] == 1:
+        return float(values[0, model.initial_state])
+    return (risk[0] if isinstance(risk, Sequence) else risk)(values[0], model.initial_distribution)
+
+
 def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: bool) -> Solution:
     require_memory(8.0 * np.prod(model.shape, dtype=float), f"Q, of shape {model.shape},")
     terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
@@ -85,7 +106,14 @@ def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: b
             model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling
         )
         _maximize(q[t], value[t], policy[t])
-    return Solution(policy, q, value, risk)
+    return Solution(
+        policy,
+        q,
+        value,
+        risk,
+        start_value(model, value, risk),
+        Spaces.of_layout(model.horizon, model.layout),
+    )
 
 
 def _terminal_value(model: Model) -> np.ndarray:

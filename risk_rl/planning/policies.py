@@ -1,10 +1,13 @@
-"""Policies as tables, and as objects with stable-baselines3's `predict`."""
+"""Policies: tables, plain functions, and objects with stable-baselines3's `predict`."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.model import Model
 
 
@@ -12,14 +15,21 @@ class Predictor(Protocol):
     def predict(self, observation: Any, *, deterministic: bool) -> tuple[ArrayLike, object]: ...
 
 
-Policy = Predictor | ArrayLike  # The array is a (horizon, states) table of actions.
+# The array is a (horizon, states) table of actions. The function takes an observation, or t and
+# state, or those and what has been earned.
+Policy = Predictor | ArrayLike | Callable[..., Any]
 
 
-def cell_of(shape: tuple[int, ...], observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    observation = np.asarray(observation)
-    if observation.shape[-1:] != (2,):
-        raise ValueError(f"an observation must be [t, state], got shape {observation.shape}")
-    return locate(shape, observation[..., 0], observation[..., 1])
+def cell_of(spaces: Spaces, horizon: int, observation: Observation, width: int = 2) -> tuple:
+    """The checked t and state of [t, state] or [t, state, earned], and any earnings."""
+    given = np.asarray(observation, object if spaces.takes_labels else None)
+    if given.shape[-1:] != (width,):
+        wanted = "[t, state]" if width == 2 else "[t, state, earned], as from ObserveEarned(env)"
+        raise ValueError(f"an observation must be {wanted}, got shape {given.shape}")
+    t, state, *earned = (given[..., i] for i in range(width))
+    if spaces.takes_labels:
+        t, state = t.astype(float), np.asarray(spaces.state_numbers(state.tolist()), float)
+    return *locate((horizon, spaces.n_states), t, state), *earned
 
 
 def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -37,37 +47,102 @@ def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.n
 
 def is_table(policy: Policy) -> bool:
     """Whether `policy` is a table of actions, or holds one as its `policy`."""
-    return not hasattr(policy, "predict") or isinstance(getattr(policy, "policy", None), np.ndarray)
+    holds_one = isinstance(getattr(policy, "policy", None), np.ndarray)
+    return holds_one or not (hasattr(policy, "predict") or callable(policy))
+
+
+def n_arguments(policy: Policy) -> int:
+    """How many a plain function needs, or 0 for any other policy."""
+    if hasattr(policy, "predict") or not callable(policy):
+        return 0
+    listed = inspect.signature(policy).parameters.values()
+    needed = [p for p in listed if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if len(needed) > 3:
+        raise ValueError(
+            "a policy's function takes (observation), (t, state) or (t, state, earned)"
+        )
+    return max(len(needed), 1)
 
 
 def observes_earned(policy: Policy) -> bool:
     """Whether `policy` acts on `ObserveEarned`'s [t, state, earned]."""
-    return getattr(getattr(policy, "observation_space", None), "shape", None) == (3,)
+    space = getattr(policy, "observation_space", None)
+    is_earned = (
+        getattr(space, "shape", None) == (3,) and getattr(space, "dtype", None) == np.float64
+    )
+    return bool(is_earned) or n_arguments(policy) == 3
 
 
-def as_table(model: Model, policy: Policy) -> np.ndarray:
-    """(horizon, states): `policy` itself, or what its `predict` does in each cell."""
-    shape = model.shape[:2]
-    if observes_earned(policy):
-        raise ValueError("this policy also depends on the reward so far; use simulate() for it")
-    if not is_table(policy):
-        return predict_batch(policy, np.indices(shape).reshape(2, -1).T).reshape(shape)
+def accepts(policy: Any, keyword: str) -> bool:
+    """Whether its `predict` names this argument."""
+    return keyword in inspect.signature(policy.predict).parameters
+
+
+def table_of(policy: Policy, shape: tuple[int, ...], has_stand_in: bool = False) -> np.ndarray:
     table = np.asarray(getattr(policy, "policy", policy))
-    if table.shape != shape:
+    if has_stand_in and table.shape == (shape[0], shape[1] - 1):
+        table = np.pad(table, ((0, 0), (0, 1)))
+    if table.shape != shape[:2]:
         raise ValueError(
-            f"a policy must have predict(), or be a table of shape (horizon, states) = {shape}, "
-            f"got shape {table.shape}"
+            "a policy must be a function, have predict(), or be a table of shape (horizon, "
+            f"states) = {shape[:2]}, got shape {table.shape}"
         )
     return table
 
 
-def predict_batch(policy: Any, observations: np.ndarray) -> np.ndarray:
+def as_table(model: Model, policy: Policy) -> np.ndarray:
+    """(horizon, states): `policy` itself, or what it does in each cell."""
+    if observes_earned(policy):
+        raise ValueError("this policy also depends on the reward so far; use simulate() for it")
+    if is_table(policy):
+        return table_of(policy, model.shape, model.dynamics.has_stand_in)
+    t, states = np.indices(model.shape[:2]).reshape(2, -1)
+    return actions_on(model, policy, t, states, np.zeros(len(t))).reshape(model.shape[:2])
+
+
+def actions_on(
+    model: Model, policy: Any, t: np.ndarray, states: np.ndarray, earned: np.ndarray
+) -> np.ndarray:
+    """What a function or a `predict` does in each of these situations of a model."""
+    observations = np.column_stack((t, states, earned)[: 2 + observes_earned(policy)])
+    if not (n := n_arguments(policy)):
+        masks = model.dynamics.allowed[t, states] if accepts(policy, "action_masks") else None
+        return predict_batch(policy, observations, masks)
+    known, which = np.unique(states, return_inverse=True)
+    members = [model.layout.states.split(state) for state in known.tolist()]
+    rows = zip(t.tolist(), map(members.__getitem__, which.tolist()), earned.tolist(), strict=True)
+    chosen = [*map(policy, observations)] if n == 1 else [policy(*row[:n]) for row in rows]
+    numbers = {
+        one: model.layout.actions.number("an action", one) for one in set(map(_hashable, chosen))
+    }
+    return np.array([numbers[_hashable(one)] for one in chosen])
+
+
+def predict_batch(
+    policy: Any, observations: np.ndarray, masks: np.ndarray | None = None
+) -> np.ndarray:
     """One action for each row, also from a `predict` that takes one observation at a time."""
+
+    def predict(rows: int | slice) -> ArrayLike:
+        options = {} if masks is None else {"action_masks": masks[rows]}
+        return policy.predict(observations[rows], deterministic=True, **options)[0]
+
     try:
-        actions = np.asarray(policy.predict(observations, deterministic=True)[0])
+        actions = np.asarray(predict(slice(None)))
         # With as many rows as columns, a predict that reads observation[1] would seem to work.
         if actions.shape == (len(observations),) != observations.shape[1:]:
             return actions
     except (TypeError, ValueError, IndexError):
         pass  # A real fault shows again below.
-    return np.array([policy.predict(row, deterministic=True)[0] for row in observations]).ravel()
+    return np.array([*map(predict, range(len(observations)))]).ravel()
+
+
+def _hashable(action: object) -> object:
+    action = action.tolist() if isinstance(action, np.ndarray | np.generic) else action
+    return (
+        tuple(action)
+        if isinstance(action, list)
+        else int(action)
+        if isinstance(action, bool)
+        else action
+    )

@@ -5,46 +5,59 @@ from collections.abc import Iterator
 import numpy as np
 
 from risk_rl.checks import require_memory, whole_number
-from risk_rl.envs.stack import Problem, model_of
+from risk_rl.envs.stack import Problem, agreed, unaltered_model
 from risk_rl.envs.vector import advance
 from risk_rl.model import Model
-from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned, predict_batch
+from risk_rl.planning.plan import plan_of
+from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
+from risk_rl.planning.stepping import roll_out
 
 
 def simulate(
-    problem: Problem, policy: Policy, n_episodes: int = 100_000, seed: int = 0
+    problem: Problem,
+    policy: Policy,
+    n_episodes: int = 100_000,
+    seed: int = 0,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
 ) -> np.ndarray:
-    """The total discounted reward of each episode, for a table or anything with `predict`.
+    """The total discounted reward of each episode.
 
     Its mean is the policy's **mean**, and a `CVaR` of it the **static CVaR**. One seed gives every
     policy the same noise, and never the noise that a solver used.
+
+    Args:
+        problem: A `Model`, or any env that the agents take. A black box runs at its own speed.
+        policy: A table, anything with `predict`, or a function of the observation, of (t, state) or
+            of (t, state, earned).
+        horizon, discount: For a black box. By default the policy's, or else until it ends, and 1.
     """
-    for *_, earned in episodes(model_of(problem), policy, n_episodes, seed):  # noqa: B007
+    n, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, 0)
+    require_memory(100.0 * n, f"{n:,} episodes")
+    if not (model := unaltered_model(problem)):
+        assert not isinstance(problem, Model)
+        return roll_out(problem, policy, n, seed, horizon, discount)
+    agreed(model, "horizon", horizon), agreed(model, "discount", discount)
+    for *_, earned in episodes(model, policy, n, seed):  # noqa: B007
         pass
     return earned
 
 
 def episodes(
-    model: Model, policy: Policy, n_episodes: int, seed: int
+    model: Model, policy: Policy, n: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each t in turn: all episodes' states, their actions, and what they have then earned."""
-    n = whole_number("n_episodes", n_episodes)
-    require_memory(100.0 * n, f"{n:,} episodes")
-    rng = np.random.default_rng([whole_number("seed", seed, 0), 2])
+    """For each t in turn: all n episodes' states, their actions, and what they have then earned."""
+    rng, plan = np.random.default_rng([seed, 2]), plan_of(policy)
     table = as_table(model, policy) if is_table(policy) else None
-    if (
-        (shape := getattr(policy, "shape", None))
-        and observes_earned(policy)
-        and shape[:2] != model.shape[:2]
-    ):
-        raise ValueError(f"the policy is for (horizon, states) = {shape[:2]}, and {model} is not")
-    states, earned = np.full(n, model.initial_state), np.zeros(n)
+    if plan:
+        plan.require_shape(model.horizon, model.n_states, model.dynamics.has_stand_in)
+    states, earned = model.draw_starts(n, rng), np.zeros(n)
     for t in range(model.horizon):
-        if hasattr(policy, "action") and observes_earned(policy):  # Spares packing observations.
-            actions = policy.action(t, states, earned)
+        if plan:
+            actions = plan.numbers(t, states, earned)
         elif table is None:
-            columns = (np.full(n, t), states, earned)[: 2 + observes_earned(policy)]
-            actions = predict_batch(policy, np.column_stack(columns))
+            actions = actions_on(model, policy, np.full(n, t), states, earned)
         else:
             actions = table[t, states]
         next_states, rewards = advance(model, t, states, actions, rng)

@@ -11,11 +11,10 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
-from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve
+from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
-from risk_rl.planning.static.solver import Solver, objective_of
-from risk_rl.planning.static.table import table_of
+from risk_rl.planning.static.solver import Solver, objective_of, solver_of
 
 VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
 Scores = dict[str, float]
@@ -25,7 +24,7 @@ _N_BATCHES = 10
 def percent_optimal(
     problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> float:
-    """The paper's score at the initial state: 0 for the myopic policy, 100 for the optimum.
+    """The paper's score from the start: 0 for the myopic policy, 100 for the optimum.
 
     It flatters wherever the myopic policy is very bad: even the risk-neutral one then scores well.
     """
@@ -62,7 +61,7 @@ class Optima:
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(table_of(self.model, self.n_scenarios, self.seed))
+        return solver_of(self.model, self.n_scenarios, self.seed)
 
 
 class Yardstick:
@@ -119,13 +118,13 @@ class Yardstick:
 
     def nested_value(self, policy: Policy) -> float:
         sampling = self._optima.n_scenarios, self._optima.seed
-        return float(
-            evaluate(self._model, policy, self._risk, *sampling)[0, self._model.initial_state]
+        return start_value(
+            self._model, evaluate(self._model, policy, self._risk, *sampling), self._risk
         )
 
     def percent_optimal(self, nested_value: float) -> float:
         """NaN for a policy below the optimum where the myopic one is optimal: there is no scale."""
-        best = float(self._solution.value[0, self._model.initial_state])
+        best = self._solution.start_value
         percent = _percent(nested_value, self._myopic_value, best, 1e-12 * abs(best))
         return 100.0 if best - nested_value <= 1e-12 * abs(best) else percent
 

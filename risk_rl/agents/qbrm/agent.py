@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
-from risk_rl.agents.logged import Transitions, read_log, shape_of, warn_of_blind
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
@@ -23,9 +22,15 @@ from risk_rl.files import PathLike, Record
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
+from risk_rl.model.columns import Transitions
+from risk_rl.model.logs import read_log
+from risk_rl.planning.frames import table_frame
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.yardstick import Scores, Yardstick
 from risk_rl.sampling.mixture import new_draws
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Bounds = tuple[float, float] | None
 
@@ -81,7 +86,7 @@ class QBRMAgent(Agent):
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._pairs = self.model and feasible_pairs(self.model)
         self._learner = self._assemble()
-        self._evidence = None if self._spaces.has_time else Evidence(self.shape)
+        self._evidence = None if self.spaces.has_time else Evidence(self.shape)
 
     @classmethod
     def from_transitions(
@@ -94,16 +99,17 @@ class QBRMAgent(Agent):
         n_actions: int | None = None,
         discount: float = 1.0,
     ) -> Self:
-        """Learn from a log: a DataFrame or dict with columns state, action, reward and next_state.
+        """Learn from a log: a path, a DataFrame, a list of dicts or a dict of columns.
 
-        Columns t and terminated are optional; without t, a row holds for every stage. The sizes
-        default to what the log shows. The agent observes [t, state] and takes only logged actions.
+        It has state, action, reward and next_state, and may have t, episode, done and the like.
+        Without t, a row holds for every stage. The sizes default to what the log shows. The agent
+        observes [t, state], in the log's own labels, and takes only logged actions.
         """
-        log = read_log(transitions)
-        shape = shape_of(log, horizon, n_states, n_actions)
-        agent: Self = cls(Spaces.of_shape(shape), risk, horizon=shape[0], discount=discount)
+        log = read_log(transitions, horizon, n_states, n_actions)
+        spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
+        agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
         experience.fit(agent._learner, log)
-        warn_of_blind(log, agent.visits > 0)
+        log.warn_of_blind(agent.visits > 0)
         agent._tally["timesteps"] = len(log.state)
         return agent
 
@@ -137,6 +143,7 @@ class QBRMAgent(Agent):
         state: ArrayLike | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The action for an observation or a batch, and the `state` to pass to the next call.
 
@@ -144,20 +151,22 @@ class QBRMAgent(Agent):
         does in stable-baselines3: None or `episode_start` means 0.
         """
         table, clock = self._tables.policy, None
-        if self._spaces.has_time:
-            cell = cell_of(table.shape, observation)
+        if self.spaces.has_time:
+            cell = cell_of(self.spaces, self.horizon, observation)
         else:
-            states = self._spaces.states_of(observation)
+            states = self.spaces.states_of(observation)
             t = np.broadcast_to(0 if state is None else state, states.shape)
             t = t if episode_start is None else np.where(np.reshape(episode_start, t.shape), 0, t)
             cell, clock = locate(table.shape, np.minimum(t, self.horizon), states), t + 1
-        actions = table[cell] + self._spaces.first_action
-        if deterministic:
-            return actions, clock
-        allowed = np.broadcast_to(self._feasible, self.shape)[cell]
-        if not self._spaces.has_time:  # A black box's masks are known only by what was tried.
-            allowed = self._tables.cells["visits"][cell] > 0
-        return self._sometimes_random(actions, allowed), clock
+        known = np.broadcast_to(self._feasible, self.shape)
+        if self._is_from_log or not (self.spaces.has_time or deterministic):
+            known = self._tables.cells["visits"] > 0  # Only that tells what is allowed.
+        return self._act(cell, table[cell], known, action_masks, deterministic), clock
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each t and state, with the action's parts, the value and the visits."""
+        tables, visits = self._tables, self.visits.sum(axis=2).ravel()
+        return table_frame(self.spaces.layout, tables.policy, tables.value, visits=visits)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

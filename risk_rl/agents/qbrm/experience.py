@@ -3,13 +3,13 @@
 import numpy as np
 
 from risk_rl.agents.black_box import ENDED
-from risk_rl.agents.logged import Log
 from risk_rl.agents.qbrm.algorithm import Learner, q_step, quantile_step, visit
 from risk_rl.agents.qbrm.estimators import Target
 from risk_rl.agents.qbrm.tables import cell_at
 from risk_rl.compiling import borrow, jit
 from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for
+from risk_rl.model.logs import Log
 
 
 @jit
@@ -49,7 +49,7 @@ def fit(learner: Learner, log: Log) -> None:
     """Replayed for ever, a log would give the measure of each cell's rows. One pass finds that."""
     tables, terms = learner.tables, learner.terms
     (horizon, n_states, n_actions), visits = tables.cells.shape, tables.cells["visits"]
-    stages = np.zeros_like(log.state) if log.t is None else log.t
+    stages, usual = log.stages, log.usual_actions()
     cells = (stages * n_states + log.state) * n_actions + log.action
     order = np.argsort(cells, kind="stable")
     rows_by_stage: list[list[np.ndarray]] = [[] for _ in range(horizon)]
@@ -59,11 +59,13 @@ def fit(learner: Learner, log: Log) -> None:
     scratch = scratch_for(terms, len(order))
     for t in reversed(range(horizon)):
         for rows in rows_by_stage[0 if log.t is None else t]:
-            after, goes_on = log.next_state[rows], log.terminated[rows] == 0
+            after, goes_on = log.next_state[rows], ~log.terminated[rows]
             targets = log.reward[rows] + learner.discount * goes_on * tables.value[t + 1, after]
             chances = log.likelihood_ratio[rows] / log.likelihood_ratio[rows].sum()
             q, u = measure(terms, t, targets, chances, scratch), scratch[2, : terms.levels.shape[1]]
             learned = q, len(rows), targets.min(), u, abs(targets[:, None] - u).mean(axis=0)
             tables.cells[t, log.state[rows[0]], log.action[rows[0]]] = learned
-        tables.policy[t] = tables.cells["q"][t].argmax(axis=1)
+        tables.policy[t] = np.where(
+            visits[t].any(axis=1), tables.cells["q"][t].argmax(axis=1), usual
+        )
         tables.value[t] = np.where(visits[t].any(axis=1), tables.cells["q"][t].max(axis=1), 0)

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import ENDED
-from risk_rl.agents.logged import Transitions, read_log, shape_of, starts_of, warn_of_blind
 from risk_rl.agents.static.gathering import note_episode, sweep, try_action
 from risk_rl.agents.static.memory import Memory
 from risk_rl.archives import Archive
@@ -19,12 +18,18 @@ from risk_rl.envs.stack import Problem
 from risk_rl.files import PathLike
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
-from risk_rl.planning.policies import locate
+from risk_rl.model.arguments import initial_chances
+from risk_rl.model.columns import Transitions
+from risk_rl.model.logs import read_log
+from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.static import StaticPlan
 from risk_rl.planning.static.atoms import ATOM
 from risk_rl.planning.static.solver import Solver, objective_of
 from risk_rl.planning.static.table import Caution, Table
 from risk_rl.sampling.mixture import new_draws
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # In standard errors: for choosing an action, and for the value that earlier stages see.
 _HOPEFUL, _WARY = (3.0, 0.75), (-1.0, -0.7)
@@ -73,13 +78,14 @@ class StaticAgent(Agent):
         self._initial, self._terminal = np.zeros(n_states), np.zeros(n_states + 1)
         self._is_sampled = np.array(self.model is not None)
         if self.model:
-            self._initial[self.model.initial_state] = 1
+            self._initial[:] = self.model.initial_distribution
             self._terminal[:-1] = self.model.terminal_reward
         if self._mixture:  # The bulk of the total matters too, so half of the draws stay true.
             self._mixture.cells["theta"] = 1
             self._mixture.cells["theta"][..., 0] = self._mixture.stages["peaks"].shape[1]
         self._guide: tuple | None = None
         self._planned: tuple[int, StaticPlan] | None = None
+        self._known = np.zeros(self.shape, bool)  # The cells that the last plan could choose from.
 
     @classmethod
     def from_transitions(
@@ -91,25 +97,30 @@ class StaticAgent(Agent):
         n_states: int | None = None,
         n_actions: int | None = None,
         discount: float = 1.0,
-        initial_state: int | None = None,
+        initial_state: int | str | None = None,
     ) -> Self:
         """Learn from a log, as `QBRMAgent.from_transitions` does.
 
         Episodes start at `initial_state`. By default they start as the log's do: at t = 0, or
         without that column wherever a row does not follow from the one before it.
         """
-        log = read_log(transitions)
-        shape = shape_of(log, horizon, n_states, n_actions)
-        agent: Self = cls(Spaces.of_shape(shape), risk, horizon=shape[0], discount=discount)
-        agent._initial[:] = starts_of(log, shape[1], initial_state)
+        log = read_log(transitions, horizon, n_states, n_actions)
+        spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
+        agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
+        if initial_state is None:
+            agent._initial[:] = log.starts()
+        else:
+            start = np.asarray(spaces.state_numbers(initial_state)).item()
+            agent._initial[:] = initial_chances(start, None, log.layout.states)
+        np.add.at(agent._visits[-1], (log.state, log.action), 1)
         # Stages share their outcomes until they are seen to differ, so the first speaks for all.
-        stages, rows = 0 if log.t is None else log.t, np.zeros(len(log.state), ATOM)
-        rows["cell"] = np.ravel_multi_index((stages, log.state, log.action), shape)
+        rows = np.zeros(len(log.state), ATOM)
+        rows["cell"] = np.ravel_multi_index((log.stages, log.state, log.action), log.shape)
         rows["next_state"] = np.where(log.terminated, ENDED, log.next_state)
         rows["reward"], rows["weight"] = log.reward, log.likelihood_ratio
         agent._memory.settle(rows)
         agent._tally["timesteps"] = len(rows)
-        warn_of_blind(log, agent._table(with_recent=True)[0].allowed)
+        log.warn_of_blind(agent._table(with_recent=True)[0].allowed)
         return agent
 
     @property
@@ -123,9 +134,10 @@ class StaticAgent(Agent):
         """The plan for another objective, from the same experience and with no new step."""
         return self._final_plan(risk, n_points=None)
 
-    def action(self, t: ArrayLike, state: ArrayLike, earned: ArrayLike) -> np.ndarray:
-        """The action to take. The arguments may be arrays."""
-        return self.plan.action(t, state, earned)
+    def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
+        """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
+        cell = locate(self.shape, t, self.spaces.state_numbers(state))
+        return self._act(cell, self.plan.numbers(*cell, earned), self._known, None, True)
 
     def predict(
         self,
@@ -133,16 +145,16 @@ class StaticAgent(Agent):
         state: object = None,
         episode_start: object = None,
         deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
-        actions = self.plan.predict(observation)[0]
-        if deterministic:
-            return actions, None
-        cell = locate(self.shape, *np.moveaxis(np.asarray(observation), -1, 0)[:2])
-        allowed = np.broadcast_to(self._feasible, self.shape)[cell] & ~self._forbidden[cell]
-        if self._visits[-1].any():  # A black box's masks are known only by what was tried.
-            allowed &= self._visits[-1][cell[1]] > 0
-        return self._sometimes_random(actions, allowed), None
+        t, states, earned = cell_of(self.spaces, self.horizon, observation, 3)
+        numbers = self.plan.numbers(t, states, earned)
+        return self._act((t, states), numbers, self._known, action_masks, deterministic), None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Its plan's."""
+        return self.plan.to_frame()
 
     def _train(self, model: Model, n_steps: int) -> None:
         assert self._places is not None
@@ -186,7 +198,9 @@ class StaticAgent(Agent):
     def _plan_to_explore(self) -> tuple:
         """From the settled outcomes alone, so that a loaded agent finds the same one."""
         table, span = self._table(with_recent=False)
-        plan = Solver(table, Caution(*_HOPEFUL, (span or 1.0) ** 2), 128).plan(self._risk)
+        plan = Solver(table, self.spaces, Caution(*_HOPEFUL, (span or 1.0) ** 2), 128).plan(
+            self._risk
+        )
         guide = *plan.grid, plan.actions.astype(np.int32), table.allowed
         self._guide = float(np.nan_to_num(plan.target)), guide
         return self._guide
@@ -196,17 +210,21 @@ class StaticAgent(Agent):
         permitted = np.broadcast_to(self._feasible, self.shape) & ~self._forbidden
         allowed = table.allowed & permitted
         allowed |= table.allowed & ~allowed.any(axis=2, keepdims=True) & self._feasible
+        self._known = allowed
         # A model's cells meet the same draws, so their errors cancel where actions are compared.
         caution = Caution() if self._is_sampled else Caution(*_WARY, span**2)
-        plan = Solver(table._replace(allowed=allowed), caution, n_points, work=2.0**25).plan(risk)
+        plan = Solver(
+            table._replace(allowed=allowed), self.spaces, caution, n_points, work=2.0**25
+        ).plan(risk)
         # Where nothing was tried, any action that may be taken will have to do.
-        seen = permitted * (2 + ~self._forbidden.any(axis=0) + (self._visits[-1] > 0))
+        tries = self._visits[-1] + self._visits[-1].sum(axis=0) / (1 + 2 * self._visits[-1].sum())
+        seen = permitted * (1 + ~self._forbidden.any(axis=0) + tries)
         fallback = np.pad(np.where(allowed.any(axis=2), -1, seen.argmax(axis=2)), (0, 1))
         fallback = np.repeat(fallback.ravel(), np.diff(plan.grid.offsets))
         actions = np.where(fallback < 0, plan.actions, fallback).astype(
             np.min_scalar_type(self.shape[2])
         )
-        return replace(plan, actions=actions, first_action=self._spaces.first_action)
+        return replace(plan, actions=actions)
 
     def _table(self, with_recent: bool) -> tuple[Table, float]:
         table, span = self._memory.table(with_recent, bool(self._is_sampled))
@@ -227,6 +245,8 @@ class StaticAgent(Agent):
         if self.env is None:
             self._noise = np.zeros(len(archive.arrays["noise"]))
         super()._restore(archive)
+        if self.model:  # It may start elsewhere, and the outcomes still hold.
+            self._initial[:] = self.model.initial_distribution
         if not (
             self._initial.min() >= 0 and math.isfinite(self._initial.sum() + self._terminal.sum())
         ):

@@ -4,8 +4,7 @@ import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model.calls import Handle, draw, step
-from risk_rl.planning.static.grid import Grid
-from risk_rl.planning.static.plan import action_at
+from risk_rl.planning.plan import Grid, action_at
 from risk_rl.sampling.mixture import Mixture, propose, weigh
 
 

@@ -11,18 +11,11 @@ import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.kernels import quantile
+from risk_rl.planning.plan import Grid
 from risk_rl.planning.static.table import Table, reward_at, row_at
 
 _TIMIDITY = 2.5  # A timid policy maximizes the mean less this many standard deviations.
 _AHEAD = 7.5  # In standard deviations: how far above the centre a total may lie.
-
-
-class Grid(NamedTuple):
-    """Point j of (t, state) is the surplus `origins[t, state] + j * spacing`."""
-
-    origins: np.ndarray  # (horizon + 1, states + 1); the last state is for an episode that ended.
-    offsets: np.ndarray  # Each window's first place among all points, and then their number.
-    spacing: float
 
 
 class Outlook(NamedTuple):
@@ -100,13 +93,6 @@ def spread_grid(
 
 def _grid(origins: np.ndarray, sizes: np.ndarray, spacing: float) -> Grid:
     return Grid(origins, np.append(0, np.cumsum(sizes.astype(np.int64))), float(spacing))
-
-
-@inline
-def window_at(grid: Grid, t: int, state: int) -> tuple[int, int]:
-    """Its first place among all points, and its size."""
-    place = t * grid.origins.shape[1] + (state if state >= 0 else grid.origins.shape[1] - 1)
-    return grid.offsets[place], grid.offsets[place + 1] - grid.offsets[place]
 
 
 @jit

@@ -7,21 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from risk_rl.checks import whole_number
+from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, RiskMeasure, VaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
+from risk_rl.planning.plan import Grid, StaticPlan
 from risk_rl.planning.rollouts import simulate
 from risk_rl.planning.static import exponential, surplus
 from risk_rl.planning.static.grid import (
-    Grid,
     Outlook,
     exact_grid,
     outlook_of,
     spread_grid,
     usual_rewards,
 )
-from risk_rl.planning.static.plan import StaticPlan
 from risk_rl.planning.static.table import Caution, Table, table_of
 
 Objective = Mean | MeanCVaR | VaR | Entropic | EVaR
@@ -61,16 +61,21 @@ def _solve(
 ) -> StaticPlan:
     objective_of(risk)  # Refuse before the wait.
     is_finite = model.dynamics.outcomes is not None
-    plan = Solver(table_of(model, n_scenarios, seed), n_points=n_points).plan(risk, is_finite)
+    plan = solver_of(model, n_scenarios, seed, n_points).plan(risk, is_finite)
     if is_finite:
         return plan
     # On its own scenarios a plan looks too good, and they hold few episodes' worth of the tail.
     if isinstance(objective_of(risk), Entropic | EVaR):  # Whole episodes would miss what it weighs.
-        policy = plan.action(np.arange(model.horizon)[:, None], np.arange(model.n_states), 0.0)
+        policy = plan.numbers(np.arange(model.horizon)[:, None], np.arange(model.n_states), 0.0)
         fresh = table_of(model, n_scenarios, seed + 2**32, only=policy)
-        return replace(plan, value=Solver(fresh).plan(risk).value)
+        return replace(plan, value=Solver(fresh, plan.spaces).plan(risk).value)
     n_episodes = max(min(15 * n_scenarios, 12_000_000 // model.horizon), 10_000)
     return replace(plan, value=risk(simulate(model, plan, n_episodes, seed + 2**32)))
+
+
+def solver_of(model: Model, n_scenarios: int, seed: int, n_points: int | None = None) -> "Solver":
+    spaces = Spaces.of_layout(model.horizon, model.layout)
+    return Solver(table_of(model, n_scenarios, seed), spaces, n_points=n_points)
 
 
 def objective_of(risk: Risk) -> Objective:
@@ -98,11 +103,12 @@ class Solver:
     def __init__(
         self,
         table: Table,
+        spaces: Spaces,
         caution: Caution = Caution(),  # noqa: B008 (immutable)
         n_points: int | None = None,
         work: float = 2.0**30,
     ) -> None:
-        self._table, self._caution = table, caution
+        self._table, self._spaces, self._caution = table, spaces, caution
         self._zooms = caution.choosing <= 0  # A plan for exploring need not be fine.
         per_point = table.n_outcomes @ table.discount ** np.arange(len(table.allowed)) + 1
         self._n_points = n_points or int(np.clip(work / per_point, 1024, 2**16))
@@ -121,7 +127,16 @@ class Solver:
         else:
             aversion = objective.aversion if isinstance(objective, Entropic) else 0.0
             value, policy = exponential.recurse(table, aversion, self._caution)
-        return StaticPlan.of_table(value, risk, policy)
+        actions = np.pad(policy, (0, 1)).astype(np.min_scalar_type(policy.max()))
+        grid = Grid(np.zeros(actions.shape), np.arange(actions.size + 1), 1.0)  # A point for each.
+        return self._plan(value, np.nan, risk, grid, actions.ravel())
+
+    def _plan(
+        self, value: float, target: float, risk: RiskMeasure, grid: Grid, actions: np.ndarray
+    ) -> StaticPlan:
+        return StaticPlan(
+            float(value), float(target), risk, grid, actions, self._spaces, self._table.discount
+        )
 
     @cached_property
     def _outlook(self) -> Outlook:
@@ -186,7 +201,7 @@ class Solver:
         if objective.weight - weight > 2 * _SLIVERS[-1]:
             utility = _hinge(objective, objective.weight)
             value = targets[best] + surplus.recurse(table, grid, utility, caution, actions)[1][best]
-        return StaticPlan(float(value), float(targets[best]), objective, grid, actions), promised
+        return self._plan(value, targets[best], objective, grid, actions), promised
 
     def _for_var(self, objective: VaR, grid: Grid, blur: int) -> StaticPlan:
         tail, doubt = 1 - objective.alpha, math.sqrt(self._caution.prior_variance)
@@ -199,7 +214,7 @@ class Solver:
         target = float(
             targets[is_met.argmax()] - blur * grid.spacing
         )  # On the blur it may give up.
-        return StaticPlan(target, target, objective, grid, actions)
+        return self._plan(target, target, objective, grid, actions)
 
 
 def _hinge(objective: MeanCVaR, weight: float) -> surplus.Utility:

@@ -22,8 +22,8 @@ import numpy as np
 
 from risk_rl.checks import require_memory
 from risk_rl.compiling import borrow, inline, jit
+from risk_rl.planning.plan import Grid, window_at
 from risk_rl.planning.stage import in_parallel
-from risk_rl.planning.static.grid import Grid, window_at
 from risk_rl.planning.static.table import Caution, Table, reward_at, row_at, standard_error
 
 _WORTH_SPLITTING = 3e6  # Outcomes times points, in one stage.

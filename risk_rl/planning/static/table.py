@@ -86,7 +86,7 @@ def table_of(model: Model, n_scenarios: int, seed: int, only: np.ndarray | None 
         ]
         first_rows = n_states * n_actions * np.arange(horizon)
         outcomes = outcomes_of(gather(np.concatenate(stages), n_cells, room))
-    ends = np.append(model.terminal_reward, 0.0), 1.0 * (np.arange(n_states) == model.initial_state)
+    ends = np.append(model.terminal_reward, 0.0), model.initial_distribution.copy()
     return Table._make([allowed, first_rows, *outcomes, np.empty(0), *ends, model.discount])
 
 

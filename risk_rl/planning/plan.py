@@ -1,7 +1,8 @@
 """`StaticPlan`: what a static solver or learner gives."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -9,11 +10,23 @@ from numpy.typing import ArrayLike
 
 from risk_rl.archives import Archive, write_archive
 from risk_rl.compiling import inline, jit
+from risk_rl.envs.spaces import Spaces
 from risk_rl.files import PathLike
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
-from risk_rl.planning.policies import locate
-from risk_rl.planning.static.grid import Grid, window_at
+from risk_rl.planning.frames import policy_frame
+from risk_rl.planning.policies import cell_of, locate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Grid(NamedTuple):
+    """Point j of (t, state) is the surplus `origins[t, state] + j * spacing`."""
+
+    origins: np.ndarray  # (horizon + 1, states + 1); the last state is for an episode that ended.
+    offsets: np.ndarray  # Each window's first place among all points, and then their number.
+    spacing: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +44,10 @@ class StaticPlan:
     risk: RiskMeasure
     grid: Grid = field(repr=False)
     actions: np.ndarray = field(repr=False)  # For each point of the grid, counted from 0.
-    first_action: int = field(default=0, repr=False)
+    spaces: Spaces = field(repr=False)
+    discount: float = field(repr=False)
 
     observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
-
-    @classmethod
-    def of_table(cls, value: float, risk: RiskMeasure, policy: np.ndarray) -> Self:
-        """One that ignores what it has earned."""
-        padded = np.pad(policy, (0, 1)).astype(np.min_scalar_type(policy.max()))
-        grid = Grid(np.zeros(padded.shape), np.arange(padded.size + 1), 1.0)
-        return cls(value, np.nan, risk, grid, padded.ravel())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,18 +64,10 @@ class StaticPlan:
         """A `MeanCVaR`'s share for the tail, or else NaN."""
         return getattr(self.risk, "weight", np.nan)
 
-    def action(self, t: ArrayLike, state: ArrayLike, earned: ArrayLike) -> np.ndarray:
-        """The action to take. The arguments may be arrays."""
-        surplus = np.asarray(earned, float) - np.nan_to_num(self.target)
-        if not np.isfinite(surplus).all():
-            raise ValueError(f"earned must be finite, got {earned!r}")
-        given = np.broadcast_arrays(*locate(self.shape, t, state), surplus)
-        found = _look_up(
-            self.grid,
-            self.actions,
-            *(np.require(x, requirements=("C", "O")).ravel() for x in given),
-        )
-        return found.reshape(given[0].shape)[()] + self.first_action
+    def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
+        """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
+        cell = locate(self.shape, t, self.spaces.state_numbers(state))
+        return self.spaces.action_of(self.numbers(*cell, earned))
 
     def predict(
         self,
@@ -78,12 +77,41 @@ class StaticPlan:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
-        if np.shape(observation)[-1:] != (3,):
+        numbers = self.numbers(*cell_of(self.spaces, self.shape[0], observation, 3))
+        return self.spaces.action_of(numbers), None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each t, state and range of earnings, from `earned_from` up to `earned_to`."""
+        (origins, offsets, spacing), (horizon, n_states) = self.grid, self.shape
+        points = np.union1d(offsets[:-1], np.flatnonzero(np.diff(self.actions)) + 1)
+        windows = np.searchsorted(offsets, points, "right") - 1
+        low = self.target + origins.ravel()[windows] + spacing * (points - offsets[windows] - 0.5)
+        low = np.where(points == offsets[windows], -np.inf, low)
+        high = np.where(np.roll(low, -1) == -np.inf, np.inf, np.roll(low, -1))
+        t, states = np.divmod(windows, n_states + 1)
+        kept = (t < horizon) & (states < n_states)
+        rows = t[kept], states[kept], self.actions[points[kept]]
+        return policy_frame(self.spaces.layout, *rows, earned_from=low[kept], earned_to=high[kept])
+
+    def numbers(self, t: ArrayLike, states: ArrayLike, earned: ArrayLike) -> np.ndarray:
+        """Like `action`, but all by number. Whoever calls it has checked t and `states`."""
+        surplus = np.asarray(earned, float) - np.nan_to_num(self.target)
+        if not np.isfinite(surplus).all():
+            raise ValueError(f"earned must be finite, got {earned!r}")
+        given = np.broadcast_arrays(t, states, surplus)
+        columns = (np.require(x, requirements=("C", "O")).ravel() for x in given)
+        return _look_up(self.grid, self.actions, *columns).reshape(given[0].shape)[()]
+
+    def number(self, t: int, state: int, earned: float) -> int:
+        """`numbers` for one situation, which is far quicker."""
+        surplus = earned if math.isnan(self.target) else earned - self.target
+        return action_at(self.grid, self.actions, t, state, surplus)
+
+    def require_shape(self, horizon: int, n_states: int, has_stand_in: bool) -> None:
+        if self.shape not in ((horizon, n_states), (horizon, n_states - has_stand_in)):
             raise ValueError(
-                f"an observation must be [t, state, earned], got shape {np.shape(observation)}; "
-                "wrap the env in risk_rl.envs.ObserveEarned"
+                f"the plan is for (horizon, states) = {self.shape}, not {horizon, n_states}"
             )
-        return self.action(*np.moveaxis(np.asarray(observation), -1, 0)), None
 
     def earnings_that_matter(self, t: int) -> tuple[float, float]:
         """The range of `earned` that holds most changes of action at t, or NaN if there is none."""
@@ -104,7 +132,11 @@ class StaticPlan:
             "offsets": self.grid.offsets,
             "actions": self.actions,
         }
-        facts = {"risk": describe(self.risk), "first_action": self.first_action}
+        facts = {
+            "risk": describe(self.risk),
+            "spaces": self.spaces.saved(),
+            "discount": self.discount,
+        }
         write_archive(path, "StaticPlan", facts, arrays | {"numbers": np.array(numbers)})
 
     @classmethod
@@ -118,7 +150,9 @@ class StaticPlan:
                 arrays["origins"].astype(float), arrays["offsets"].astype(np.int64), spacing
             )
             actions, (n_rows, n_columns) = arrays["actions"], grid.origins.shape
+            spaces = Spaces.read(archive.metadata["spaces"])
             fits = grid.offsets.shape == (n_rows * n_columns + 1,) and min(n_rows, n_columns) > 1
+            fits = fits and spaces.n_states == n_columns - 1 and actions.max() < spaces.n_actions
             fits = fits and grid.offsets[0] == 0 and actions.shape == (grid.offsets[-1],)
             is_usable = (
                 np.isfinite(grid.origins).all() and spacing > 0 and actions.dtype.kind == "u"
@@ -126,7 +160,22 @@ class StaticPlan:
             if not (fits and is_usable and np.diff(grid.offsets).min() > 0):
                 raise ValueError("its grid does not fit its actions")
             assert isinstance(risk, RiskMeasure)
-            return cls(value, target, risk, grid, actions, int(archive.metadata["first_action"]))
+            return cls(
+                value, target, risk, grid, actions, spaces, float(archive.metadata["discount"])
+            )
+
+
+def plan_of(policy: object) -> StaticPlan | None:
+    """The policy itself if it is a plan, or a static agent's."""
+    plan = getattr(policy, "plan", policy)
+    return plan if isinstance(plan, StaticPlan) else None
+
+
+@inline
+def window_at(grid: Grid, t: int, state: int) -> tuple[int, int]:
+    """Its first place among all points, and its size."""
+    place = t * grid.origins.shape[1] + (state if state >= 0 else grid.origins.shape[1] - 1)
+    return grid.offsets[place], grid.offsets[place + 1] - grid.offsets[place]
 
 
 @inline
