@@ -24,6 +24,39 @@ for name in ("Inventory", "Maintenance"):
                 f"{name}, alpha {risk.alpha}, {label}: {np.median(shares):.1f}, {shares.min():.1f}"
             )
 
+print("Steps to a mean of 7.9 on Taxi, to the next 5,000: QBRMAgent, then textbook Q-learning")
+taxi = gym.make("Taxi-v4")
+table = Model.from_toy_text(taxi, horizon=200)
+
+
+def steps_needed(policies):
+    for i, policy in enumerate(policies, 1):
+        if evaluate(table, policy, Mean())[0] @ table.initial_distribution >= 7.9:
+            return 5000 * i
+
+
+def ours(seed):
+    agent = QBRMAgent(taxi, Mean(), seed=seed)
+    while True:
+        yield agent.learn(5000)
+
+
+def textbook(seed):
+    """Stepsize 0.5, discount 0.99 and epsilon 0.1."""
+    rng, q, (state, _) = np.random.default_rng(seed), np.zeros((500, 6)), taxi.reset(seed=seed)
+    while True:
+        for _ in range(5000):
+            action = rng.integers(6) if rng.random() < 0.1 else q[state].argmax()
+            after, reward, terminated, truncated, _ = taxi.step(action)
+            q[state, action] += 0.5 * (
+                reward + 0.99 * (not terminated) * q[after].max() - q[state, action]
+            )
+            state = taxi.reset()[0] if terminated or truncated else after
+        yield np.tile(q.argmax(axis=1), (200, 1))
+
+
+print(*([steps_needed(learner(seed)) for seed in SEEDS] for learner in (ours, textbook)))
+
 print("Black boxes, horizon 100, 500,000 steps: exact, then medians of the policy's value and of Q")
 for name in ("FrozenLake-v1", "CliffWalking-v1"):
     env = gym.make(name, is_slippery=True)

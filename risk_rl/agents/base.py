@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from risk_rl.agents.black_box import BlackBox, Pupil
+from risk_rl.agents.black_box import BlackBox, Pupil, Situation
 from risk_rl.agents.fingerprint import Fingerprint
 from risk_rl.agents.monitor import N_RECORDS, Monitor
 from risk_rl.agents.pacing import Pacer
@@ -226,9 +226,7 @@ class Agent(ABC):
         """Take `n_steps` on a model, and count them in the tally. 0 only compiles."""
 
     @abstractmethod
-    def _choose(
-        self, t: int, state: int, earned: float, allowed: np.ndarray, explores: bool
-    ) -> int:
+    def _choose(self, here: Situation) -> int:
         """The action to try in a black box."""
 
     @abstractmethod

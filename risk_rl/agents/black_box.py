@@ -1,7 +1,9 @@
 """Stepping any discrete env, through `reset` and `step` alone, for an agent that learns from it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +25,23 @@ class Episode:
         self.steps = [tuple(step) for step in steps]
 
 
+class Situation(NamedTuple):
+    """Where an action is wanted."""
+
+    t: int
+    state: int
+    earned: float
+    allowed: np.ndarray
+    tries: np.ndarray  # How often this episode has taken each action in this state.
+    explores: bool
+
+
 class Pupil(NamedTuple):
     """The agent, as a black box calls it."""
 
     exploration: float  # The mean chance of exploring.
     discount: float
-    # The action, from t, state, what has been earned, the mask, and whether to explore.
-    choose: Callable[[int, int, float, np.ndarray, bool], int]
+    choose: Callable[[Situation], int]
     # Takes an episode's steps, and may give each one's size for a sampler to aim at.
     learn: Callable[[np.ndarray], np.ndarray | None]
 
@@ -63,7 +75,8 @@ class BlackBox:
                 self.episode = Episode(int(rng.integers(2**31)), chance)
                 self._reset(self.episode.seed)
             steps, explores = self.episode.steps, rng.random() < self.episode.exploration
-            action = pupil.choose(len(steps), self._state, self._earned, self._allowed, explores)
+            known = self._earned, self._allowed, self._tries[self._state]
+            action = pupil.choose(Situation(len(steps), self._state, *known, explores))
             step, is_over = self._step(len(steps), action, pupil.discount)
             steps.append(step)
             timesteps[0] += 1
@@ -83,6 +96,7 @@ class BlackBox:
     def _reset(self, seed: int) -> None:
         assert self._env is not None
         self._earned = 0.0
+        self._tries: dict[int, np.ndarray] = defaultdict(partial(np.zeros, self._shape[2]))
         self._observe(0, *self._env.reset(seed=seed))
 
     def _observe(self, t: int, observation: np.ndarray, info: dict[str, np.ndarray]) -> None:
@@ -103,6 +117,7 @@ class BlackBox:
                 f"finite, not NaN or inf, got {reward} and {ratio}"
             )
         self._earned += discount**t * reward
+        self._tries[state][action] += 1
         if not terminated:  # A truncated episode would have gone on, so its next state counts.
             self._observe(t + 1, observation, info)
         next_state = ENDED if terminated else self._state

@@ -8,11 +8,13 @@ import numpy as np
 
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
-from risk_rl.envs.stack import Problem, env_of, model_under
+from risk_rl.envs.stack import Problem, env_of, model_under, unaltered_model
+from risk_rl.model import Model
 from risk_rl.model.parts import Layout, Parts
 from risk_rl.pages import literal, new_figure
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import episodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,10 +37,11 @@ def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figur
     is drawn over its two largest, with the others as they are where it starts or has been most.
     """
     layout, state = _layout_and_state(env, list(policies.values()))
+    model = unaltered_model(env) if env else None
     maps = [
         one
         for name, policy in policies.items()
-        for one in _maps(name, policy, layout.states, state)
+        for one in _maps(name, policy, layout.states, state, model)
     ]
     views = layout.actions.columns(np.arange(layout.actions.size))
     n_bands = -(-len(maps) // _PER_ROW)
@@ -88,7 +91,7 @@ def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout,
     return layout, state
 
 
-def _maps(name: str, policy: Policy, parts: Parts, state: int) -> list[Map]:
+def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | None) -> list[Map]:
     plan, states = plan_of(policy), np.arange(parts.size)
     horizon = plan.shape[0] if plan else len(table := np.asarray(getattr(policy, "policy", policy)))
     if plan:
@@ -122,6 +125,9 @@ def _maps(name: str, policy: Policy, parts: Parts, state: int) -> list[Map]:
     if plan and ranges:
         t, (low, high) = next(iter(ranges.items()))
         levels = low + (high - low) * np.array([0.35, 1])
+        if model:  # Bad luck and good, among the earnings that really occur.
+            earnings = [np.zeros(1), *(earned for *_, earned in episodes(model, plan, 2000, 0))]
+            levels = np.quantile(earnings[t], (0.02, 0.9))
         views = {f"t = {t}, earned {level:.3g}": plan.numbers(t, states, level) for level in levels}
     return [
         Map(f"{name}\n{when}\n{others}".strip(), row[chosen], x, y) for when, row in views.items()

@@ -92,7 +92,7 @@ def _read(path: Path) -> "pd.DataFrame":
         )
         if text.lstrip().startswith(("[", "{")):
             is_lines = bool(re.search(r"\}\s*\n\s*\{", text))
-            return pd.read_json(io.StringIO(text), lines=is_lines, convert_dates=False, dtype=False)
+            return pd.read_json(io.StringIO(text), lines=is_lines, dtype=False)
         separator = max(",;\t|", key=text.lstrip().partition("\n")[0].count)
         # "None" and "NA" may be labels, so only an empty cell is missing.
         options = {

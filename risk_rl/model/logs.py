@@ -1,5 +1,6 @@
 """Logged transitions, as numbers that the learners and `Model.from_transitions` can use."""
 
+import unicodedata
 import warnings
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -174,6 +175,7 @@ def _numbered(
         places, least = np.array(labels, np.int64), max(labels) + 1
         parts = Parts.of(what, whole_number(f"n_{what}s", least if size is None else size, least))
     else:
+        _warn_of_lookalikes(what, labels)
         ordered = sorted(labels, key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x)))
         places, parts = (
             pd.Index(ordered, dtype=object).get_indexer(labels),
@@ -185,6 +187,17 @@ def _numbered(
     return np.pad(numbers, (0, 2 * len(column) - len(numbers)), constant_values=-1).reshape(
         2, -1
     ), parts
+
+
+def _warn_of_lookalikes(what: str, labels: np.ndarray) -> None:
+    seen: dict[str, object] = {}
+    for label in labels:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold(), label)
+        if twin != label:
+            warnings.warn(
+                f"{twin!r} and {label!r} count as two {what}s; spell them alike if they are one",
+                stacklevel=5,
+            )
 
 
 def _as_label(value: Any) -> object:
@@ -226,7 +239,5 @@ def _flags(column: "pd.Series") -> np.ndarray:
 
 
 def _refuse(column: "pd.Series", is_bad: np.ndarray, rule: str) -> None:
-    for i in np.flatnonzero(is_bad):
-        raise ValueError(
-            f"in row {column.index[i]}, {column.name} must be {rule}, got {column.iloc[i]!r}"
-        )
+    for row, value in column[is_bad].items():
+        raise ValueError(f"in row {row}, {column.name} must be {rule}, got {value!r}")

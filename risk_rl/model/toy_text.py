@@ -46,7 +46,8 @@ def read_table(table: dict, starts: list[int]) -> Outcomes:
 
 def checked_starts(env: ToyText, is_needed: bool) -> np.ndarray:
     """The chance of each start. It raises a ValueError if the env does not follow its table."""
-    declared = getattr(env, "initial_state_distrib", None)
+    declared = getattr(env, "initial_state_distrib", ())
+    declared = declared if len(declared) == len(env.P) else None  # P may have been replaced.
     with suppress(Exception):  # Else the env itself is stepped.
         env = copy.deepcopy(env)
         env.render_mode = None

@@ -148,6 +148,9 @@ class Yardstick:
         is_static = self._objective == "static"
         value = objective_of(self._risk)(totals) if is_static else self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
+        if self._model.dynamics.outcomes and not is_static:  # Then the mean needs no sampling.
+            means = evaluate(self._model, policy, Mean())
+            scores["mean"] = start_value(self._model, means, Mean())
         return {VALUES[self._objective]: value, **scores}, totals
 
 

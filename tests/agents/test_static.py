@@ -17,12 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*may change")
 
 
 def gap_closed(model, act, risk=RISK):
-    class Policy:
-        observation_space, action, predict = StaticAgent.observation_space, staticmethod(act), None
-
     low, high, value = (
         risk(simulate(model, policy))
-        for policy in (solve(model, Mean()), solve_static(model, risk), Policy())
+        for policy in (solve(model, Mean()), solve_static(model, risk), act)
     )
     return (value - low) / (high - low)
 

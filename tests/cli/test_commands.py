@@ -106,7 +106,7 @@ def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys
     assert "TransformReward may change" in capsys.readouterr().err
     for name in ("plain", "costly"):
         assert main(["train", "--env", f"lakes:{name}", "--iterations", "9", "--out", name]) == 0
-        assert ("policies" in summary(name)) == (name == "plain")
+        assert ("optimum" in summary(name)["policies"]) == (name == "plain")
 
 
 def test_a_black_box_with_no_table(capsys):

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
+from risk_rl.agents.black_box import Situation
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
-from risk_rl.agents.qbrm.stationarity import Evidence
+from risk_rl.agents.qbrm.stationarity import Evidence, is_due
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
 from risk_rl.archives import Archive
@@ -184,11 +185,9 @@ class QBRMAgent(Agent):
             simulator = Simulator(handle, self._exploration, *self._pairs, draws, *self._rngs)
             algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
 
-    def _choose(
-        self, t: int, state: int, earned: float, allowed: np.ndarray, explores: bool
-    ) -> int:
-        cells, best = self._tables.cells[t, state], self._tables.policy[t, state]
-        return experience.try_action(cells, best, allowed, explores)
+    def _choose(self, here: Situation) -> int:
+        cells, best = self._tables.cells[here[:2]], self._tables.policy[here[:2]]
+        return experience.try_action(cells, best, here.allowed, here.tries, here.explores)
 
     def _learn_episode(self, steps: np.ndarray) -> np.ndarray:
         n, evidence = self._tally["episodes"][0] + 1, self._evidence
@@ -196,6 +195,8 @@ class QBRMAgent(Agent):
         sizes = experience.replay(self._learner, steps, shares, n)
         if evidence and shares and not evidence.weigh(steps, n):
             self._tables.forget()  # What the stages lent each other was wrong.
+        elif evidence and evidence.is_stationary and is_due(n):
+            experience.recall(self._learner, evidence.sure_steps())
         return sizes
 
     def _assemble(self) -> algorithm.Learner:

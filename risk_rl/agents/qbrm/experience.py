@@ -3,9 +3,9 @@
 import numpy as np
 
 from risk_rl.agents.black_box import ENDED
-from risk_rl.agents.qbrm.algorithm import Learner, q_step, quantile_step, visit
+from risk_rl.agents.qbrm.algorithm import Learner, project, q_step, quantile_step, visit
 from risk_rl.agents.qbrm.estimators import Target
-from risk_rl.agents.qbrm.tables import cell_at
+from risk_rl.agents.qbrm.tables import cell_at, h
 from risk_rl.compiling import borrow, jit
 from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for
@@ -13,13 +13,20 @@ from risk_rl.model.logs import Log
 
 
 @jit
-def try_action(cells: np.ndarray, best: int, allowed: np.ndarray, explores: bool) -> int:
-    """Each action of a (t, state) once; then the best, or when exploring the one tried least."""
+def try_action(
+    cells: np.ndarray, best: int, allowed: np.ndarray, tries: np.ndarray, explores: bool
+) -> int:
+    """Each action of a (t, state) once; then the least tried of the best, or of all to explore.
+
+    Visits are counted when an episode ends. Until then its `tries` keep it out of a rut.
+    """
     least, fewest = 0, np.inf
-    for action in range(len(cells)):
-        if allowed[action] and cells[action].visits < fewest:
-            least, fewest = action, cells[action].visits
-    return least if explores or fewest == 0 or not allowed[best] else best
+    for action, cell in enumerate(cells):
+        count = cell.visits + (0 if explores and cell.visits else tries[action])
+        is_candidate = explores or not allowed[best] or cell.visits == 0 or cell.q == cells[best].q
+        if allowed[action] and is_candidate and count < fewest:
+            least, fewest = action, count
+    return least
 
 
 @jit
@@ -43,6 +50,24 @@ def replay(learner: Learner, steps: np.ndarray, shares: bool, n: int) -> np.ndar
             q_step(learner, cell, estimate, eta)
             sizes[own] = abs(size) if t == own else sizes[own]
     return sizes
+
+
+@jit
+def recall(learner: Learner, sure_steps: np.ndarray) -> None:
+    """Bring up to date the cells that have had one outcome: any measure of that is its target.
+
+    Otherwise good news would travel back only as fast as exploration retries each action.
+    """
+    learner = borrow(learner)
+    for t in range(len(learner.tables.policy) - 1, -1, -1):
+        for state, action, after, reward in sure_steps:
+            future = 0.0 if after == ENDED else learner.tables.value[t + 1, int(after)]
+            target = reward + learner.discount * future
+            cell = cell_at(learner.tables, learner.terms, (t, int(state), int(action)))
+            cell.learned.lowest = min(cell.learned.lowest, target)
+            for i in range(len(cell.levels)):
+                cell.learned.quantiles[i] = project(target, learner.quantile_bounds)
+            q_step(learner, cell, h(cell, target), 1.0)
 
 
 def fit(learner: Learner, log: Log) -> None:

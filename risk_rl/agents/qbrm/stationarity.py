@@ -16,6 +16,11 @@ _LEAST_COUNT = 10
 _THRESHOLD = 6.0  # In standard deviations. A false alarm costs only speed.
 
 
+def is_due(n_episodes: int) -> bool:
+    """Three times for each doubling of their number."""
+    return n_episodes // (n_episodes & -n_episodes) <= 5
+
+
 class Evidence:
     """For each cell, the number of its own steps and the sums of their features and squares."""
 
@@ -27,11 +32,23 @@ class Evidence:
         self.sums, self.is_stationary = np.zeros(size), True
 
     def weigh(self, steps: np.ndarray, n_episodes: int) -> bool:
-        """Add an episode, and test now and then: three times for each doubling of their number."""
+        """Add an episode, and test now and then."""
         _add(self.sums, steps)
-        if n_episodes // (n_episodes & -n_episodes) <= 5:
+        if is_due(n_episodes):
             self.is_stationary = self._score() < _THRESHOLD
         return self.is_stationary
+
+    def sure_steps(self) -> np.ndarray:
+        """State, action, next state and reward of each pair, or none once any outcome has varied.
+
+        Where there is chance, a pair that has not varied yet is more likely lucky than sure.
+        """
+        pooled = self.sums.sum(axis=0)
+        pairs = np.argwhere(pooled[..., 0] > 0)
+        sums = pooled[tuple(pairs.T)]
+        mean, mean_square = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
+        steps = np.column_stack([pairs, np.rint(mean[:, 2]), mean[:, 0]])
+        return steps if (mean_square - mean**2 <= 1e-14 * mean_square).all() else steps[:0]
 
     def _score(self) -> float:
         """Analysis of variance across t, summed over states and actions, for the worst feature."""

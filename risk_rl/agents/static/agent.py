@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
-from risk_rl.agents.black_box import ENDED
+from risk_rl.agents.black_box import ENDED, Situation
 from risk_rl.agents.static.gathering import note_episode, sweep, try_action
 from risk_rl.agents.static.memory import Memory
 from risk_rl.archives import Archive
@@ -177,9 +177,8 @@ class StaticAgent(Agent):
                 if not n_steps:
                     return
 
-    def _choose(
-        self, t: int, state: int, earned: float, allowed: np.ndarray, explores: bool
-    ) -> int:
+    def _choose(self, here: Situation) -> int:
+        t, state, earned, allowed, _, explores = here
         target, guide = self._guide or self._plan_to_explore()
         seen = self._visits, self._forbidden
         return try_action(t, state, earned - target, allowed, explores, guide, *seen)
