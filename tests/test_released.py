@@ -8,11 +8,13 @@ import json
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import surface
 
-from risk_rl.agents import QBRMAgent
+from risk_rl import StaticPlan, simulate
+from risk_rl.agents import QBRMAgent, StaticAgent
 from risk_rl.cli import main
 from risk_rl.market import synthetic_prices
 
@@ -118,6 +120,13 @@ def test_a_released_run_goes_on(folder, horizon):
     assert after.num_timesteps == read("run/summary.json")["timesteps"] == 300 * horizon
     assert (after.visits >= before.visits).all()
     assert len(list(Path("run/QBRM_1").iterdir())) == 2
+
+
+def test_a_saved_static_agent_and_plan_still_cross_the_lake():
+    lake, folder = gym.make("FrozenLake-v1", is_slippery=False), V1.with_name("v1-static")
+    agent, plan = StaticAgent.load(folder / "agent.npz", lake), StaticPlan.load(folder / "plan.npz")
+    assert agent.learn(10).num_timesteps == 1510
+    assert [simulate(lake, policy, 1)[0] for policy in (agent, plan)] == [1, 1]
 
 
 def test_a_released_sweep_is_found_and_not_run_again(capsys):
