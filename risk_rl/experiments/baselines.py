@@ -18,10 +18,16 @@ from risk_rl.files import PathLike
 from risk_rl.planning.policies import predict_batch
 from risk_rl.planning.stepping import copy_of
 
+
+def _falling(first: float, last: float = 1e-4) -> Callable[[float], float]:
+    """A last rollout may run past the budget, and the share that remains is then below 0."""
+    return lambda remaining: last + (first - last) * max(remaining, 0)
+
+
 # Both see [t, state] one-hot. Rewards are scaled, and the discount is the model's: 1 by default.
 _DEEP: dict[str, dict[str, object]] = {
     "dqn": {
-        "learning_rate": lambda remaining: 1e-4 + 9e-4 * remaining,
+        "learning_rate": _falling(1e-3),
         "batch_size": 128,
         "learning_starts": 1000,
         "train_freq": 2,
@@ -31,7 +37,7 @@ _DEEP: dict[str, dict[str, object]] = {
         "policy_kwargs": {"net_arch": [128, 128]},
     },
     "ppo": {
-        "learning_rate": lambda remaining: 1e-4 + 1.9e-3 * remaining,
+        "learning_rate": _falling(2e-3),
         "n_steps": 256,
         "batch_size": 256,
         "gae_lambda": 0.9,

@@ -199,6 +199,8 @@ def _actor(env: Env, policy: Any, is_wrapped: bool, heeds_masks: bool) -> tuple[
         known = {"state": memory if t else None, "episode_start": np.array([t == 0])}
         options = {key: known[key] if key in known else masks.given(info) for key in wanted}
         action, memory = policy.predict(seen, deterministic=True, **options)
-        return action.item() if isinstance(action, np.ndarray) and not action.ndim else action
+        if not isinstance(action, np.ndarray) or action.dtype.kind != "i":
+            return action
+        return action.astype(env.action_space.dtype) if action.ndim else action.item()
 
     return ask, None

@@ -48,7 +48,7 @@ def test_a_policy_may_be_a_function_or_want_masks():
     class Masked:
         def predict(self, observation, deterministic, action_masks):
             assert action_masks.tolist() == [True, True, False, True, True]
-            return np.int8([observation["lit"], 0]), None
+            return np.array([observation["lit"], 0]), None
 
     for policy in (Masked(), lambda seen: np.int8([seen["lit"], 0])):
         assert set(simulate(Doors(), policy, 50)) == {1.5}

@@ -117,6 +117,16 @@ def test_deep_baselines_learn_under_masks_and_log_to_the_same_folder(tmp_path):
         assert list(tmp_path.glob(f"{name}_1/events*"))
 
 
+def test_ppos_learning_rate_stays_positive_past_its_budget(monkeypatch):
+    ppo, rates = pytest.importorskip("stable_baselines3").PPO, []
+    monkeypatch.setattr(
+        ppo, "train", lambda x: rates.append(x.lr_schedule(x._current_progress_remaining))
+    )
+    compare(puterman(), None, Mean(), **BARE | {"baselines": ["ppo"], "baseline_timesteps": 2100})
+    assert len(rates) == 2
+    assert rates[0] > rates[1] > 0
+
+
 def test_a_missing_extra_or_unknown_baseline_is_reported_before_any_work(monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     with pytest.raises(ImportError, match=r"pip install '.\[baselines\]'"):
