@@ -120,7 +120,7 @@ def test_deep_baselines_learn_under_masks_and_log_to_the_same_folder(tmp_path):
 def test_ppos_learning_rate_stays_positive_past_its_budget(monkeypatch):
     ppo, rates = pytest.importorskip("stable_baselines3").PPO, []
     monkeypatch.setattr(
-        ppo, "train", lambda x: rates.append(x.lr_schedule(x._current_progress_remaining))
+        ppo, "train", lambda x: rates.append(x.lr_schedule(1 - x.num_timesteps / 2100))
     )
     compare(puterman(), None, Mean(), **BARE | {"baselines": ["ppo"], "baseline_timesteps": 2100})
     assert len(rates) == 2

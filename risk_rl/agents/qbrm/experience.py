@@ -16,17 +16,16 @@ from risk_rl.model.logs import Log
 def try_action(
     cells: np.ndarray, best: int, allowed: np.ndarray, tries: np.ndarray, explores: bool
 ) -> int:
-    """Each action of a (t, state) once; then the least tried of the best, or of all to explore.
+    """Each action of a (t, state) once; then the best, or when exploring the one tried least.
 
     Visits are counted when an episode ends. Until then its `tries` keep it out of a rut.
     """
-    least, fewest = 0, np.inf
+    least, fewest, is_new = 0, np.inf, False
     for action, cell in enumerate(cells):
-        count = cell.visits + (0 if explores and cell.visits else tries[action])
-        is_candidate = explores or not allowed[best] or cell.visits == 0 or cell.q == cells[best].q
-        if allowed[action] and is_candidate and count < fewest:
-            least, fewest = action, count
-    return least
+        is_new |= allowed[action] and cell.visits == 0
+        if allowed[action] and cell.visits + tries[action] < fewest:
+            least, fewest = action, cell.visits + tries[action]
+    return least if explores or is_new or not allowed[best] else best
 
 
 @jit
