@@ -17,9 +17,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*may change")
 
 
 def gap_closed(model, act, risk=RISK):
+    class Batched:  # A plain function would be called for each episode in turn.
+        observation_space = StaticAgent.observation_space
+
+        def predict(self, seen, deterministic):
+            return act(*seen[:, :2].astype(int).T, seen[:, 2]), None
+
     low, high, value = (
         risk(simulate(model, policy))
-        for policy in (solve(model, Mean()), solve_static(model, risk), act)
+        for policy in (solve(model, Mean()), solve_static(model, risk), Batched())
     )
     return (value - low) / (high - low)
 
