@@ -1,18 +1,11 @@
 """Argument checks whose errors give the expected and the actual value."""
 
 import difflib
-import os
 from collections.abc import Collection
-from contextlib import suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-
-class TooLargeError(ValueError, MemoryError):
-    """A table would not fit in this machine's memory."""
 
 
 class Default(int):
@@ -46,22 +39,6 @@ def one_of(what: str, given: object, choices: Collection[str]) -> str:
     close = difflib.get_close_matches(str(given), choices, 1)
     hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
     raise ValueError(f"unknown {what} {given!r}; {hint}")
-
-
-def require_memory(n_bytes: float, what: str) -> None:
-    """Refuse before allocating: the system would grant the memory and kill us later."""
-    if n_bytes < 1e7:  # Reading the limits would cost more than solving so small a problem.
-        return
-    limits = [2.0**40]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    if n_bytes > min(limits):
-        raise TooLargeError(
-            f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{min(limits) / 1e9:,.1f} GB; make the problem smaller or coarser"
-        )
 
 
 def plain_array(name: str, value: Any, is_labelled: bool = False) -> np.ndarray:

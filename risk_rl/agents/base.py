@@ -1,26 +1,34 @@
 """What every agent shares: `learn`, callbacks, the log, its file, and stepping a black box."""
 
 import copy
+import io
 import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from risk_rl.agents import acting, habits
 from risk_rl.agents.black_box import BlackBox, Pupil, Situation
+from risk_rl.agents.callbacks import Callback, Hooks
 from risk_rl.agents.fingerprint import Fingerprint
-from risk_rl.agents.monitor import N_RECORDS, Monitor
+from risk_rl.agents.judging import Judge, judge_on_black_box, judge_on_model
+from risk_rl.agents.monitor import N_RECORDS, Logbook, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.tally import TALLY, tally_arrays
-from risk_rl.archives import Archive, write_archive
+from risk_rl.agents.vector_box import VectorBox
+from risk_rl.archives import Archive, File, write_archive
 from risk_rl.checks import number_in, whole_number
+from risk_rl.compiling.pipelines import announced
 from risk_rl.envs.earned import ObserveEarned
+from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import (
@@ -32,7 +40,7 @@ from risk_rl.envs.stack import (
     sampler_of,
     time_limit,
 )
-from risk_rl.files import PathLike, Record, numbered_folder
+from risk_rl.files import PathLike, Record
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
@@ -53,7 +61,6 @@ class Agent(ABC):
     Attributes:
         model: The `Model` that it trains on, or None for a black box.
         seconds: Spent on learning; not on compiling, logging or callbacks. NaN once loaded.
-        log_name: Its subfolder of `tensorboard_log`.
     """
 
     NAME: ClassVar[str]  # Of its log folders; with "Agent", of its file format.
@@ -69,9 +76,13 @@ class Agent(ABC):
         horizon: int | None,
         discount: float | None,
         tensorboard_log: PathLike | None,
+        verbose: int,
+        unknown: Record,
     ) -> None:
+        habits.refuse_policy_name(type(self).__name__, env)
+        habits.refuse(type(self).__name__, unknown)
         self.env = None if isinstance(env, Spaces) else _to_step(env)
-        self.spaces = env if isinstance(env, Spaces) else Spaces.of(_to_step(env))
+        self.spaces = env if isinstance(env, Spaces) else Spaces.of(self.env or _to_step(env))
         model = model_under(self.env)
         steps, discount = agreed(model, "horizon", horizon), agreed(model, "discount", discount)
         if (steps := time_limit(self.env) if steps is None else steps) is None:
@@ -87,14 +98,18 @@ class Agent(ABC):
         has_masks = model and model.shape == self.shape
         self._feasible = model.feasible if model and has_masks else np.ones(self.shape[2], bool)
         self._tally, self.seconds = np.zeros(1, TALLY), 0.0
-        self.log_name: str | None = None
+        self.verbose = whole_number(
+            "verbose", int(verbose) if verbose is True else verbose or 0, 0, 2
+        )
+        self.logbook, self._vec_env = Logbook(), None
         self._fingerprint: Fingerprint | None = None
         self.optima: Optima | None = None
 
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
         self.model = model if model and self.env and _is_unaltered(self.env) else None
-        self._black_box = BlackBox(self.env, self.spaces, self.horizon, self._tally)
+        box: Callable[..., BlackBox] = VectorBox if isinstance(self.env, Lanes) else BlackBox
+        self._black_box = box(self.env, self.spaces, self.horizon, self._tally)
 
     @property
     def risk(self) -> Risk:
@@ -103,6 +118,11 @@ class Agent(ABC):
     @property
     def num_timesteps(self) -> int:
         return int(self._tally["timesteps"][0])
+
+    @property
+    def num_episodes(self) -> int:
+        """On a model, every `horizon` timesteps count as one."""
+        return self.num_timesteps // self.horizon if self.model else int(self._tally["episodes"][0])
 
     @property
     def _is_from_log(self) -> bool:
@@ -122,52 +142,99 @@ class Agent(ABC):
     def learn(
         self,
         total_timesteps: int,
-        callback: Callable[[Self], bool | None] | None = None,
+        callback: Callback = None,
         *,
         interval: int | None = None,
         progress_bar: bool = False,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = False,
+        **unknown: object,
     ) -> Self:
-        """Train for `total_timesteps` more. How a run is cut into calls changes nothing.
+        """Train for `total_timesteps` more. After Ctrl-C the agent can be saved or go on.
 
-        Every `interval` timesteps, by default 50 times in all, it calls `callback(agent)`,
-        which stops the run by returning False. After Ctrl-C the agent can be saved or go on.
+        How a run is cut into calls changes nothing, except on a vector env.
+
+        Args:
+            callback: A function of the agent, one of stable-baselines3's callbacks, or a list of
+                them. A function stops the run by returning False.
+            interval: The timesteps between calls. By default a function is called 50 times in all,
+                and your own subclass of `BaseCallback` at every step.
+            tb_log_name: With a number, it names the subfolder of `tensorboard_log`.
         """
+        habits.refuse(f"{type(self).__name__}.learn", unknown)
         left = whole_number("total_timesteps", total_timesteps, 0)
-        spacing = max(math.ceil(left / N_RECORDS), 1)
-        interval = spacing if interval is None else whole_number("interval", interval)
+        hooks = Hooks(self, callback, interval, left, self._black_box)
+        if reset_num_timesteps and self.num_timesteps:
+            raise ValueError(
+                "an agent always counts on; leave out reset_num_timesteps, and pass a new "
+                "tb_log_name for a new curve"
+            )
         if self.env is None:
             raise ValueError(
-                f"this agent has no env to learn from; use {self.NAME}Agent.load(path, env=env)"
+                f"this agent has no env to learn from; use {self.NAME}Agent.load(path, env=env), "
+                "or set_env(env)"
             )
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler.mixture = self._mixture
-        pacer = Pacer(self._advance, longest=spacing if self.tensorboard_log else left)
-        judge = self._judge_for_log(left)
         with ExitStack() as stack:
+            if self.verbose or progress_bar:
+                stack.enter_context(announced(tqdm.write))
+            log = stack.enter_context(closing(self._open_log(left, tb_log_name)))
+            pacer = Pacer(self._advance, longest=-(-left // N_RECORDS) if log.is_on else left)
+            judge = self._judge(left) if log.is_on else None
             bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
             stack.enter_context(bar)
-            log = self.tensorboard_log and stack.enter_context(closing(self._open_log(left)))
+            stack.enter_context(hooks.running(log, tb_log_name or self.NAME))
             self._black_box.in_step = False  # The user has had control, and may have used the env.
             while left > 0:
-                for n_steps, seconds in pacer.run(min(interval, left)):
+                stretch = int(min(left, hooks.wait))
+                for n_steps, seconds in pacer.run(stretch):
                     left, self.seconds = left - n_steps, self.seconds + seconds
                     bar.update(n_steps)
-                    if log and log.is_due:
+                    if log.is_due:
                         self._record(log, judge)
-                if callback:
-                    answer, self._black_box.in_step = callback(self), False
-                    left = left if answer is None or answer else 0
+                left = left if hooks.after(stretch, is_last=not left) else 0
         return self
 
-    def save(self, path: PathLike) -> None:
+    def get_env(self) -> Any:
+        """A VecEnv that suits `predict`, or without stable-baselines3 the env as it is."""
+        if self.env is None or not find_spec("stable_baselines3"):
+            return self.env.vector if isinstance(self.env, Lanes) else self.env
+        from risk_rl.agents.sb3 import vec_env_of
+
+        self._vec_env = self._vec_env or vec_env_of(self, self._black_box)
+        return self._vec_env
+
+    def set_env(self, env: Problem, force_reset: bool = True) -> None:
+        """Go on in another instance of the same problem, which is checked as `load` checks it."""
+        self.save(saved := io.BytesIO())
+        saved.seek(0)
+        archive = Archive(saved, f"{self.NAME}Agent")
+        archive.path = "this agent"
+        kept = {name: vars(self)[name] for name in ("seconds", "logbook", "verbose")}
+        moved = self._from(archive, env, self.risk, {"tensorboard_log": self.tensorboard_log})
+        vars(self).update(vars(moved) | kept)
+
+    def get_vec_normalize_env(self) -> None:
+        """stable-baselines3's callbacks ask for it."""
+        return None
+
+    def dump_logs(self) -> None:
+        """Write what stable-baselines3's callbacks have recorded."""
+        if logger := vars(self).get("logger"):
+            logger.dump(self.num_timesteps)
+
+    def save(self, path: File) -> None:
         """Write all that training needs to go on. An earlier file stays whole until this one is."""
+        if hasattr(self, "logger") and isinstance(path, str) and not Path(path).suffix:
+            path += ".zip"  # The name that stable-baselines3's callbacks promise.
         self._fingerprint = self._fingerprint or Fingerprint.of(self.env, self.model is None)
         facts, probes = self._fingerprint.saved()
         metadata = {
             "settings": self._settings(),
             "spaces": self.spaces.saved(),
             "rngs": [rng.bit_generator.state for rng in self._rngs],
-            "log_name": self.log_name,
+            "log_name": self.logbook.name,
             "env": facts | self._facts(),
         }
         arrays = self._arrays() | probes | {"feasible": self._feasible}
@@ -176,24 +243,34 @@ class Agent(ABC):
     @classmethod
     def load(
         cls,
-        path: PathLike,
+        path: File,
         env: Problem | None = None,
         *,
         risk: Risk | None = None,
         tensorboard_log: PathLike | None = None,
+        verbose: int = 0,
+        **unknown: object,
     ) -> Self:
         """Read a saved agent; no code is run. It predicts without `env`, and learns on with it.
 
         `risk` is needed only to go on learning with a `QuantileMeasure`, whose phi is not saved.
         """
-        archive, env = Archive(path, f"{cls.NAME}Agent"), None if env is None else _to_step(env)
+        habits.refuse(f"{cls.__name__}.load", unknown)
+        logging = {"tensorboard_log": tensorboard_log, "verbose": verbose}
+        return cls._from(Archive(path, f"{cls.NAME}Agent"), env, risk, logging)
+
+    @classmethod
+    def _from(
+        cls, archive: Archive, problem: Problem | None, risk: Risk | None, logging: Record
+    ) -> Self:
+        env = None if problem is None else _to_step(problem)
         with archive.blamed():
             spaces, fingerprint = Spaces.read(archive.metadata["spaces"]), Fingerprint.read(archive)
-            options = dict(archive.metadata["settings"], tensorboard_log=tensorboard_log)
+            options = archive.metadata["settings"] | logging
             sampler, saved_risk = options.pop("sampler"), restore(options["risk"])
             options = cls._arguments(options | {"risk": risk or saved_risk})
         if describe(options["risk"]) != describe(saved_risk):
-            raise ValueError(f"{path} was trained with {saved_risk!r}, not with {risk!r}")
+            raise ValueError(f"{archive.path} was trained with {saved_risk!r}, not with {risk!r}")
         with archive.blamed("is damaged" if env is None else "was saved for another env"):
             if env is not None:
                 fingerprint.require_match(env, spaces, bool(sampler))
@@ -205,6 +282,13 @@ class Agent(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(risk={self.risk!r}, timesteps={self.num_timesteps:,})"
+
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> object:
+            if advice := habits.advice_on(name):
+                raise AttributeError(f"{type(self).__name__} has no {name!r}; {advice}")
+            return super().__getattribute__(name)
 
     @abstractmethod
     def predict(
@@ -278,7 +362,7 @@ class Agent(ABC):
             raise ValueError("its clock is out of range")
         for rng, position in zip(self._rngs, archive.metadata["rngs"], strict=True):
             rng.bit_generator.state = position
-        self.log_name, self.seconds = archive.metadata["log_name"], math.nan
+        self.logbook, self.seconds = Logbook(archive.metadata["log_name"]), math.nan
         self._black_box.restore(archive.metadata["env"].get("episode"))
 
     def _advance(self, n_steps: int) -> None:
@@ -287,7 +371,7 @@ class Agent(ABC):
         pupil = Pupil(self._exploration, self.discount, self._choose, self._learn_episode)
         self._black_box.advance(n_steps, pupil, self._rngs[0])
 
-    def _record(self, log: Monitor, judge: Yardstick | Trial | None) -> None:
+    def _record(self, log: Monitor, judge: Judge) -> None:
         scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
         if self._mixture and (model := model_under(self.env)):
             scalars["sampler/effective_sample_size"] = self._mixture.effective_share(model)
@@ -295,20 +379,18 @@ class Agent(ABC):
         self._black_box.in_step &= not isinstance(judge, Trial) or judge.has_copy
         scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
         log.record(scalars | self._scalars(judge if isinstance(judge, Yardstick) else None, scores))
+        self.dump_logs()
 
-    def _judge_for_log(self, n_steps: int) -> Yardstick | Trial | None:
-        if not (self.env and self.tensorboard_log):
-            return None
-        alpha = strictest_alpha(stage_terms(self.risk, self.horizon))
-        if not self.model:  # All the records together take about as many steps as training does.
-            risk = self.risk if self.OBJECTIVE == "static" else None
-            return Trial(self.env, self.horizon, self.discount, alpha, risk, n_steps // N_RECORDS)
-        budget = 3e8 if self.model.dynamics.is_compiled else 1e6  # Calls that one record may take.
-        optima = self.optima_of(
-            self.model, int(np.clip(budget / math.prod(self.shape), 500, 50_000))
-        )
-        n_episodes = int(np.clip(budget / 1000 / self.horizon, 500, 20_000))
-        return Yardstick(optima, self.risk, self.OBJECTIVE, alpha, n_episodes)
+    def _judge(self, n_steps: int) -> Judge:
+        assert self.env
+        own = self.risk, strictest_alpha(stage_terms(self.risk, self.horizon))
+        risk, alpha = self.logbook.measures or own
+        if not self.model:
+            static = risk if self.OBJECTIVE == "static" else None
+            return judge_on_black_box(self.env, self.horizon, self.discount, static, alpha, n_steps)
+        judge, optima = judge_on_model(self.model, self.optima, risk, self.OBJECTIVE, alpha)
+        self.optima = self.optima or optima
+        return judge
 
     def _act(
         self,
@@ -324,25 +406,22 @@ class Agent(ABC):
             warnings.warn(message, stacklevel=3)
         if masks is None and deterministic:
             return self.spaces.action_of(numbers)
-        allowed = np.ones((np.size(numbers), self.shape[2]), bool)
-        if masks is not None:
-            rows = list(np.reshape(masks, (len(allowed), -1))) if np.ndim(numbers) else [masks]
-            for row, mask in zip(allowed, map(self.spaces.mask_of, rows), strict=True):
-                row &= mask is None or mask
-        allowed = allowed.reshape(*np.shape(numbers), -1)
-        is_allowed = np.take_along_axis(allowed, np.expand_dims(numbers, -1), -1)[..., 0]
-        numbers = np.where(is_allowed, numbers, allowed.argmax(axis=-1))
+        allowed = acting.allowed_by(masks, self.spaces, np.shape(numbers))
+        numbers = acting.kept_to(allowed, numbers)
         if not deterministic:
-            allowed &= known[cell]
-            anything = np.argmax(allowed * (1 + self._predict_rng.random(allowed.shape)), axis=-1)
-            explores = self._predict_rng.random(numbers.shape) < self._exploration
-            numbers = np.where(explores & allowed.any(axis=-1), anything, numbers)
+            chance = self._exploration
+            numbers = acting.explored(allowed & known[cell], numbers, chance, self._predict_rng)
         return self.spaces.action_of(numbers)
 
-    def _open_log(self, n_steps: int) -> Monitor:
-        folder = Path(self.tensorboard_log or "")
-        self.log_name = self.log_name or numbered_folder(folder, self.NAME).name
-        log = Monitor(folder / Path(self.log_name).name, self._tally, n_steps)
+    def _open_log(self, n_steps: int, name: str | None) -> Monitor:
+        parent, end = self.tensorboard_log, self.num_timesteps + n_steps
+        if name is not None and not (parent and name and Path(name).name == name):
+            raise ValueError(
+                f"tb_log_name={name!r} must be the plain name of a folder, and the agent needs "
+                "tensorboard_log=... to put it in"
+            )
+        folder = self.logbook.folder(parent, name, self.NAME, end) if parent else None
+        log = Monitor(self.logbook, folder, self._tally, n_steps, self.verbose)
         log.settings({"env": str(self.env), "objective": repr(self.risk), **self._settings()})
         return log
 
@@ -353,7 +432,7 @@ def _to_step(problem: Problem) -> Env:
 
 
 def _is_unaltered(env: Env) -> bool:
-    if altered := alterations(env):
+    if (altered := alterations(env)) and not isinstance(env, Lanes):
         warnings.warn(
             f"{', '.join(altered)} may change rewards, observations or actions, so training steps "
             "the env instead of running the compiled loop, and is hundreds of times slower; for "

@@ -4,12 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.envs.model_env import Env
-from risk_rl.envs.spaces import Masks, Spaces
+from risk_rl.envs.model_env import Env, Info
+from risk_rl.envs.spaces import Masks, Observation, Spaces
 from risk_rl.envs.stack import sampler_of
 from risk_rl.files import Record
 
@@ -23,6 +23,12 @@ class Episode:
     def __init__(self, seed: int, exploration: float, steps: Iterable[Step] = ()) -> None:
         self.seed, self.exploration = seed, exploration
         self.steps = [tuple(step) for step in steps]
+
+    @classmethod
+    def new(cls, pupil: "Pupil", rng: np.random.Generator) -> Self:
+        """Some episodes are almost greedy, and so reach states that lie far along."""
+        chance = min(2 * pupil.exploration * rng.random(), 1.0)
+        return cls(int(rng.integers(2**31)), chance)
 
 
 class Situation(NamedTuple):
@@ -55,7 +61,7 @@ class BlackBox:
         self._masks = env and Masks(env, spaces)
         # Python's own ints are quicker, and are members of an ordinary Discrete.
         actions = spaces.action_of(np.arange(spaces.n_actions))
-        self._actions = (
+        self.actions = (
             actions.tolist() if actions.dtype == np.int64 and actions.ndim == 1 else actions
         )
         self.episode: Episode | None = None
@@ -66,23 +72,42 @@ class BlackBox:
             pupil.learn(np.empty((0, 5)))
         elif self.episode and not self.in_step:
             self._retrace(self.episode, pupil)
-        timesteps = self._tally["timesteps"]
         for _ in range(n_steps):
+            assert self._env is not None
             self.in_step = False
             if self.episode is None:
-                # Some episodes are almost greedy, and so reach states that lie far along.
-                chance = min(2 * pupil.exploration * rng.random(), 1.0)
-                self.episode = Episode(int(rng.integers(2**31)), chance)
-                self._reset(self.episode.seed)
-            steps, explores = self.episode.steps, rng.random() < self.episode.exploration
-            known = self._earned, self._allowed, self._tries[self._state]
-            action = pupil.choose(Situation(len(steps), self._state, *known, explores))
-            step, is_over = self._step(len(steps), action, pupil.discount)
-            steps.append(step)
-            timesteps[0] += 1
-            if is_over or len(steps) == self._shape[0]:
-                self._finish(steps, pupil)
+                self.episode = Episode.new(pupil, rng)
+                self.begin(*self._env.reset(seed=self.episode.seed))
+            action = self.choose(pupil, rng)
+            self.take(action, self._env.step(self.actions[action]), pupil)
             self.in_step = True
+
+    def begin(self, observation: Observation, info: Info) -> None:
+        self._earned = 0.0
+        self._tries: dict[int, np.ndarray] = defaultdict(partial(np.zeros, self._shape[2]))
+        self._observe(0, observation, info)
+
+    def choose(self, pupil: Pupil, rng: np.random.Generator) -> int:
+        assert self.episode
+        t, explores = len(self.episode.steps), rng.random() < self.episode.exploration
+        known = self._earned, self._allowed, self._tries[self._state]
+        return pupil.choose(Situation(t, self._state, *known, explores))
+
+    def take(self, action: int, result: tuple, pupil: Pupil) -> None:
+        """Add what the env's `step` returned to the episode, and learn from that if it is over."""
+        assert self.episode
+        steps = self.episode.steps
+        step, is_over = self._read(len(steps), action, result, pupil.discount)
+        steps.append(step)
+        self._tally["timesteps"][0] += 1
+        if is_over or len(steps) == self._shape[0]:
+            self._finish(steps, pupil)
+
+    def give_up(self, pupil: Pupil) -> None:
+        """Learn from an episode that cannot go on. It is not counted as one."""
+        if self.episode and self.episode.steps:
+            pupil.learn(np.array(self.episode.steps, float))
+        self.episode = None
 
     def restore(self, episode: Record | None) -> None:
         """From `vars(self.episode)`."""
@@ -93,22 +118,14 @@ class BlackBox:
             if len(steps) >= horizon or not in_range.all():
                 raise ValueError("its unfinished episode is out of range")
 
-    def _reset(self, seed: int) -> None:
-        assert self._env is not None
-        self._earned = 0.0
-        self._tries: dict[int, np.ndarray] = defaultdict(partial(np.zeros, self._shape[2]))
-        self._observe(0, *self._env.reset(seed=seed))
-
-    def _observe(self, t: int, observation: np.ndarray, info: dict[str, np.ndarray]) -> None:
+    def _observe(self, t: int, observation: Observation, info: Info) -> None:
         if self._spaces.has_time and observation[0] != t:
             raise ValueError(f"at step {t} the observation was {observation}, not [t, state]")
         assert self._masks
         self._state, self._allowed = self._spaces.state_of(observation), self._masks.allowed(info)
 
-    def _step(self, t: int, action: int, discount: float) -> tuple[Step, bool]:
-        assert self._env is not None
-        state, given = self._state, self._actions[action]
-        observation, reward, terminated, truncated, info = self._env.step(given)
+    def _read(self, t: int, action: int, result: tuple, discount: float) -> tuple[Step, bool]:
+        state, (observation, reward, terminated, truncated, info) = self._state, result
         reward, ratio = float(reward), float(info.get("likelihood_ratio", 1.0))
         if not (math.isfinite(reward) and 0 <= ratio < math.inf):
             where = self._spaces.layout.name_cell(t, state, action)
@@ -125,12 +142,12 @@ class BlackBox:
 
     def _retrace(self, episode: Episode, pupil: Pupil) -> None:
         """Replay the episode so far: the env may be new, or may have been used meanwhile."""
-        self._reset(episode.seed)
+        assert self._env is not None
+        self.begin(*self._env.reset(seed=episode.seed))
         for t, step in enumerate(episode.steps):
-            if self._state != step[0] or self._step(t, int(step[1]), pupil.discount) != (
-                step,
-                False,
-            ):
+            action = int(step[1])
+            result = self._state == step[0] and self._env.step(self.actions[action])
+            if not result or self._read(t, action, result, pupil.discount) != (step, False):
                 # The env does not follow its seed, so this episode ends here.
                 return self._finish(episode.steps, pupil, was_retraced=False)
 

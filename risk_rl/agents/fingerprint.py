@@ -50,7 +50,10 @@ class Fingerprint(NamedTuple):
         if model and self.probes is not None and (difference := _difference(model, self.probes)):
             raise ValueError(f"the env has the same size, but {difference}")
         if self.black_box == bool(model and not alterations(env)):
-            raise ValueError("one of the two has a wrapper that may change it; load it without env")
+            raise ValueError(
+                "one of the two is a vector env or has a wrapper that may change it, and the other "
+                "is the plain Model; give an env of the same kind, or none to only predict"
+            )
 
 
 def _name_of(env: Env) -> dict[str, object] | None:

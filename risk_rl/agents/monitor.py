@@ -1,33 +1,77 @@
-"""The TensorBoard log of one call of `learn`, written without torch or TensorFlow."""
+"""The records of a run, for TensorBoard and for the terminal."""
 
-import json
 import math
 import textwrap
 import time
 from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
-from risk_rl.files import PathLike, plain
+from risk_rl.files import PathLike, numbered_folder
+from risk_rl.measures.measures import Risk
 
 N_RECORDS = 50
+_PRINTED = ("rollout/ep_rew_mean", "eval/mean_reward", "eval/static_cvar", "eval/gap_closed")
+
+
+@dataclass
+class Logbook:
+    """What an agent's log keeps from one call of `learn` to the next.
+
+    Attributes:
+        name: Its subfolder of `tensorboard_log`.
+        reached: The last step in that folder, or None if it has yet to be read.
+        measures: The risk and alpha to score by, where agents share charts. By default its own.
+    """
+
+    name: str | None = None
+    reached: int | None = None
+    measures: tuple[Risk, float] | None = None
+
+    def folder(self, parent: PathLike, stem: str | None, default: str, end: int) -> Path:
+        """Where to log a run up to the step `end`. A `stem` that is new starts a new folder.
+
+        An agent from an earlier checkpoint repeats what the log has. It is silent until it gets
+        past that, or takes a new folder if it will not get so far.
+        """
+        from risk_rl.agents.events import last_step
+
+        own = Path(self.name or "").name.rpartition("_")[0]
+        if own and self.reached is None:
+            self.reached = last_step(Path(parent, Path(self.name or "").name))
+        if not own or stem not in (None, own) or end < (self.reached or 0):
+            self.name, self.reached = numbered_folder(parent, stem or own or default).name, 0
+        return Path(parent, Path(self.name or "").name)
 
 
 class Monitor:
     """Says when a record is due, and adds to it what `tally` shows since the one before."""
 
-    def __init__(self, folder: PathLike, tally: np.ndarray, n_steps: int) -> None:
-        from tensorboard.summary.writer.event_file_writer import EventFileWriter
-
-        self._writer, self._tally = EventFileWriter(str(folder)), tally.view(np.recarray)
+    def __init__(
+        self, book: Logbook, folder: Path | None, tally: np.ndarray, n_steps: int, verbose: int
+    ) -> None:
+        self._book, self._tally, self._verbose = book, tally.view(np.recarray), verbose
         self._end, self._spacing = self._tally.timesteps[0] + n_steps, n_steps // N_RECORDS
+        self._silent_until, self.folder, self._file = book.reached or -1, folder, None
+        self.left_out: set[str] = set()  # The tags that a callback writes.
+        if folder:
+            from risk_rl.agents.events import EventFile
+
+            self._file = EventFile(folder)
         self._mark()
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self._file or self._verbose)
 
     @property
     def is_due(self) -> bool:
         """Unless the last record is both few steps and few seconds ago."""
         due = min(self._before.timesteps + self._spacing, self._end)
-        return self._tally.timesteps[0] >= due or time.perf_counter() > self._started + 10
+        return self.is_on and (self._step >= due or time.perf_counter() > self._started + 10)
 
     def training(self, has_true_rewards: bool) -> dict[str, float]:
         now, before, seconds = self._tally[0], self._before, time.perf_counter() - self._started
@@ -37,30 +81,31 @@ class Monitor:
         return scalars
 
     def record(self, scalars: Mapping[str, float]) -> None:
-        self._add(
-            [
-                {"tag": tag, "simple_value": float(x)}
-                for tag, x in scalars.items()
-                if not math.isnan(x)
-            ]
-        )
+        self.write({tag: x for tag, x in scalars.items() if tag not in self.left_out})
+        if self._verbose:
+            tags = scalars if self._verbose > 1 else _PRINTED
+            shown = {tag: x for tag in tags if not math.isnan(x := scalars.get(tag, math.nan))}
+            items = [f"{tag.partition('/')[2]}={x:.5g}" for tag, x in shown.items()]
+            line = "  ".join([f"timesteps={self._step:,}", *items])
+            tqdm.write(textwrap.fill(line, 100, subsequent_indent="  "))
         self._mark()
 
+    def write(self, scalars: Mapping[str, float]) -> None:
+        if self._file and self._step > self._silent_until:
+            self._file.scalars(self._step, scalars)
+            self._book.reached = self._step
+
     def settings(self, settings: Mapping[str, object]) -> None:
-        text = textwrap.indent(json.dumps(plain(settings), indent=2), "    ")  # Not as Markdown.
-        tensor = {"dtype": "DT_STRING", "string_val": [text.encode()]}
-        metadata = {"plugin_data": {"plugin_name": "text"}}
-        self._add([{"tag": "settings", "tensor": tensor, "metadata": metadata}])
+        if self._file and self._step >= self._silent_until:
+            self._file.text(self._step, "settings", settings)
 
     def close(self) -> None:
-        self._writer.close()
+        if self._file:
+            self._file.close()
+
+    @property
+    def _step(self) -> int:
+        return int(self._tally.timesteps[0])
 
     def _mark(self) -> None:
         self._started, self._before = time.perf_counter(), self._tally.copy()[0]
-
-    def _add(self, values: list[dict[str, object]]) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-
-        step = int(self._tally.timesteps[0])
-        self._writer.add_event(Event(wall_time=time.time(), step=step, summary={"value": values}))
-        self._writer.flush()

@@ -1,6 +1,5 @@
 """The `risk-rl` command. Each subcommand is a module, which imports its heavy parts in `run`."""
 
-import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
@@ -9,6 +8,8 @@ import gymnasium as gym
 
 import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
+from risk_rl.cli.options import tell
+from risk_rl.shell import expanded
 
 COMMANDS = (train, solve, compare, sweep, backtest, bid)
 
@@ -26,14 +27,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
         try:
-            return args.run(args) or 0
+            from risk_rl.compiling.pipelines import announced
+
+            args.files = expanded(args.files)
+            with announced(tell):
+                return args.run(args) or 0
         except (ValueError, OSError, ImportError, gym.error.Error) as error:
-            print(f"risk-rl: error: {error}", file=sys.stderr)
+            tell(f"risk-rl: error: {error}")
+            return 2
+        except MemoryError as error:
+            cause = f" ({error})" if str(error) else ""
+            tell(
+                f"risk-rl: error: out of memory{cause}; make the problem smaller, or allow it more"
+            )
             return 2
         except KeyboardInterrupt:
-            print("risk-rl: stopped", file=sys.stderr)
+            tell("risk-rl: stopped")
             return 130

@@ -1,11 +1,18 @@
 """Show what risk aversion buys: baselines and the frontier, as a table, CSV and a report."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
 from risk_rl.checks import Default
-from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from, value_of
+from risk_rl.cli.options import (
+    add_output,
+    add_settings,
+    output_folder,
+    settings_from,
+    tell,
+    value_of,
+)
+from risk_rl.shell import expanded
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -44,7 +51,7 @@ def run(args: Namespace) -> None:
     arena = Arena(settings.make_env(), settings.horizon, None)
     baselines = [*(BASELINES if arena.model else BLACK_BOX_BASELINES), *extras]
     env = ModelEnv(arena.model) if arena.model and not arena.is_native else arena.env
-    agents = {path: load_policy(path, arena.env) for path in args.agent or ()}
+    agents = {path: load_policy(path, arena.env) for path in expanded(args.agent or ())}
     if not agents:
         # Both learners, unless the objective is named or the nested one cannot take the measure.
         if settings.objective == "nested" and (
@@ -62,7 +69,7 @@ def run(args: Namespace) -> None:
         agents,
         settings.risk,
         baselines=baselines,
-        timesteps=settings.timesteps(arena.horizon, compiled=bool(arena.model)),
+        timesteps=settings.n_timesteps(arena.horizon, compiled=bool(arena.model)),
         baseline_timesteps=args.baseline_timesteps,
         min_mean=args.min_mean,
         n_episodes=args.episodes,
@@ -70,6 +77,7 @@ def run(args: Namespace) -> None:
         seed=settings.seed,
         horizon=arena.horizon,
         tensorboard_log=folder / "tensorboard",
-        progress=lambda name: print(f"{name} ...", file=sys.stderr, flush=True),
+        progress=lambda name: tell(f"{name} ..."),
+        name=settings.problem,
     )
     print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")

@@ -1,10 +1,13 @@
 """The options that `train`, `solve`, `compare` and `sweep` share."""
 
+import sys
 import tomllib
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from risk_rl.files import Record, numbered_folder
 
 if TYPE_CHECKING:
     from risk_rl.experiments.settings import Settings
@@ -30,16 +33,15 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
     add("--weight", type=float, help="the share given to the tail (default: 0.5)")
     add("--aversion", type=float, help="of the entropic measure, per unit of reward")
 
-    add = parser.add_argument_group("method", argument_default=SUPPRESS).add_argument
+    method = parser.add_argument_group("method", argument_default=SUPPRESS)
+    add = method.add_argument
     add("--seed", type=int, help="default: 0")
     add("--scenarios", type=int, metavar="N", help="for exact answers, each stage (default: 50000)")
     if learns:
-        add(
-            "--iterations",
-            type=value_of,
-            metavar="N",
-            help="passes over the horizon (default: 1e6)",
-        )
+        length = method.add_mutually_exclusive_group().add_argument
+        shared: Record = {"type": value_of, "metavar": "N", "default": SUPPRESS}
+        length("--iterations", help="passes over the horizon (default: 1e6)", **shared)
+        length("--timesteps", help="single steps, in place of --iterations", **shared)
         add("--sampler", choices=("auto", "none", "default", "paper"), help="default: auto")
         add("--exploration", type=float, metavar="CHANCE", help="of exploring (default: 0.45)")
 
@@ -62,9 +64,12 @@ def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings"
 
 
 def output_folder(args: Namespace, command: str) -> Path:
-    from risk_rl.files import numbered_folder
-
     return Path(args.out) if args.out else numbered_folder("runs", command)
+
+
+def tell(news: str) -> None:
+    """What is no result goes to stderr."""
+    print(news, file=sys.stderr, flush=True)
 
 
 def assignment(text: str) -> tuple[str, str]:

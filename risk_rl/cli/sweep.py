@@ -1,9 +1,10 @@
 """Train one agent for each combination of seeds, weights and other settings."""
 
-import sys
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
-from risk_rl.cli.options import add_settings, assignment, settings_from, value_of
+from risk_rl.cli.options import add_settings, assignment, settings_from, tell, value_of
+from risk_rl.shell import command
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,14 +27,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from risk_rl.experiments import sweep
-    from risk_rl.experiments.text import columns, needs_training, number
+    from risk_rl.experiments.text import columns, needs_training, number, wrapped
 
     grid = {
         key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
     }
     grid |= {key: _values(values) for key, values in args.vary}
-    settings = settings_from(args).as_values()
-    rows = sweep(grid, args.out, settings, n_jobs=args.jobs, scheduler=args.scheduler)
+    settings = settings_from(args)
+    rows = sweep(grid, args.out, settings.as_values(), n_jobs=args.jobs, scheduler=args.scheduler)
     scores = [
         "gap_closed",
         "nested_value",
@@ -46,12 +47,15 @@ def run(args: Namespace) -> int:
     lines = [
         [*(str(r[k]) for k in (*grid, "status")), *(number(r.get(k)) for k in scores)] for r in rows
     ]
-    print(f"{columns([*grid, 'status', *scores], lines)}\n\nResults: {args.out}/results.csv")
+    print(wrapped([f"Problem: {settings.problem}", ""]))
+    print(f"{columns([*grid, 'status', *scores], lines)}\n")
+    print(f"Results: {Path(args.out, 'results.csv')}")
+    print(f"Curves: {command('tensorboard', '--logdir', args.out)}")
     if n_short := sum(needs_training(row.get("gap_closed")) for row in rows):
         print(f"{n_short} of the agents need more training; raise --iterations.")
     failed = [row for row in rows if row["status"] == "failed"]
     for row in failed:
-        print(f"risk-rl: error: {row['run']} failed: {row['error']}", file=sys.stderr)
+        tell(f"risk-rl: error: {row['run']} failed: {row['error']}")
     return 1 if failed else 0
 
 

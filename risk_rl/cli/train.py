@@ -1,7 +1,6 @@
 """Train a risk-averse agent, and hold it against the exact answers."""
 
 import os
-import shlex
 import signal
 import sys
 from argparse import ArgumentParser, Namespace
@@ -10,6 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from
+from risk_rl.shell import command
 
 if TYPE_CHECKING:
     from risk_rl.experiments.runs import Run
@@ -30,7 +30,7 @@ def run(args: Namespace) -> None:
         print(f"{verb} in {training.folder}", flush=True)
         summary = training.finish(progress_bar=sys.stderr.isatty())
     print(f"\n{summary_text(summary, training.folder)}")
-    print(f"\nCurves: tensorboard --logdir {_quoted(training)}")
+    print(f"\nCurves: {command('tensorboard', '--logdir', training.folder)}")
 
 
 def _prepare(args: Namespace) -> "Run":
@@ -41,7 +41,7 @@ def _prepare(args: Namespace) -> "Run":
     saved = saved_settings(args.out) if args.resume else None
     settings = settings_from(args, saved)
     if saved and ":" in settings.env and settings_from(args).env != settings.env:
-        raise ValueError(f"this run imports code; to allow it, add --env {shlex.quote(saved.env)}")
+        raise ValueError(f"this run imports code; to allow it, add {command('--env', saved.env)}")
     agent = settings.make_agent()  # First, so that a bad setting leaves no folder behind.
     return Run(settings, agent, output_folder(args, "train"), args.resume, args.overwrite)
 
@@ -54,11 +54,13 @@ def _stopping_cleanly() -> Iterator[list["Run"]]:
     def stop(number: int, frame: object) -> None:
         message = "Stopped before training began."
         for training in running:
+            from risk_rl.experiments.summary import resuming
+
             try:
                 training.checkpoint()
                 message = (
-                    f"Stopped and saved at {training.agent.num_timesteps:,} timesteps. Go on with: "
-                    f"risk-rl train --resume --out {_quoted(training)}"
+                    f"Stopped and saved at {training.agent.num_timesteps:,} timesteps. "
+                    f"To go on, run:\n  {resuming(training.settings, training.folder)}"
                 )
             except OSError as error:
                 message = f"risk-rl: error: stopped, and could not save: {error}"
@@ -71,7 +73,3 @@ def _stopping_cleanly() -> Iterator[list["Run"]]:
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
-
-
-def _quoted(training: "Run") -> str:
-    return shlex.quote(str(training.folder))

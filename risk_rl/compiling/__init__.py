@@ -4,7 +4,7 @@ A kernel is compiled once, for every model and measure (`kernels`), and kept on 
 model's functions are compiled apart (`functions`), and a kernel calls them by address (`native`).
 """
 
-from risk_rl.compiling.kernels import inline, jit, spliced, variant
+from risk_rl.compiling.kernels import helper, inline, jit, spliced, variant
 from risk_rl.compiling.native import borrow
 
-__all__ = ["borrow", "inline", "jit", "spliced", "variant"]
+__all__ = ["borrow", "helper", "inline", "jit", "spliced", "variant"]

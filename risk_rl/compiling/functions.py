@@ -20,7 +20,9 @@ from numba.core.typing import Signature
 from numpy.typing import ArrayLike
 
 from risk_rl.compiling.cache import keep_on_disk
+from risk_rl.compiling.kernels import HELPER
 from risk_rl.compiling.native import address_of, pack, room_for
+from risk_rl.compiling.pipelines import QuickCompiler
 from risk_rl.compiling.snapshot import jit_with_helpers, snapshot
 
 Examples = Iterable[tuple]
@@ -160,7 +162,7 @@ def _adapt_built_in(
     adapter: Adapter, function: FunctionType, extra: types.Type, width: int
 ) -> Dispatcher:
     key = (function.__module__, function.__name__, str(extra), width)
-    jitted = jit_with_helpers(function, error_model="numpy")
+    jitted = jit_with_helpers(function, **HELPER)
     return _fill(adapter, key, FUNCTION=jitted, EXTRA=extra, WIDTH=width)
 
 
@@ -181,7 +183,9 @@ def _fill(adapter: Adapter, cache_key: tuple | None = None, **values: object) ->
     template = adapter.template
     filled = FunctionType(template.__code__, {**template.__globals__, **values})
     filled.__qualname__ += "_" + hashlib.sha256(repr(cache_key).encode()).hexdigest()[:12]
-    compiled = numba.njit(filled, error_model="numpy", no_cfunc_wrapper=True)
+    compiled = numba.njit(
+        filled, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=QuickCompiler
+    )
     if cache_key is not None:
         keep_on_disk(compiled, template.__module__, cache_key[0])
     compiled.compile(adapter.signature)

@@ -7,15 +7,19 @@ from typing import TypeVar
 
 import numba
 from numba.core.types import BaseNamedTuple
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, overload_method, register_jitable
+from numba.core.typing.templates import AttributeTemplate, infer_global
+from numba.extending import infer_getattr, overload_method
 
 from risk_rl.compiling.cache import keep_on_disk
+from risk_rl.compiling.pipelines import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Variant = TypeVar("Variant", bound=type)
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # Dividing by zero gives inf.
-_INLINED = {"fastmath": {"contract"}, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+# Dividing by zero gives inf. Unless it is set, counting references (_nrt) follows the first caller.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
+HELPER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
+_INLINED = {"fastmath": {"contract"}, "forceinline": True, **HELPER}
+_helpers: list[object] = []  # numba holds them only weakly.
 _aliases: dict[tuple[type, str], str] = {}
 
 if numba.config.DISABLE_JIT:
@@ -27,17 +31,28 @@ if numba.config.DISABLE_JIT:
 
 def jit(function: Function, **options: object) -> Function:
     """Compile a kernel on first use. It releases the GIL."""
-    kernel = numba.njit(function, nogil=True, **_OPTIONS, **options)
+    kernel = numba.njit(function, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS, **options)
     return keep_on_disk(kernel, function.__module__)
 
 
-def inline(function: Function) -> Function:
-    """A helper that is compiled into each kernel that calls it. In Python it stays Python."""
-    return register_jitable(**_INLINED)(function)
+def helper(function: Function, **options: object) -> Function:
+    """A function that is compiled into each kernel that calls it. In Python it stays Python."""
+    # numba's own register_jitable would compile it again for each caller with other options.
+    _helpers.append(compiled := numba.njit(function, **_INLINED | options))
+    infer_global(function, numba.typeof(compiled))
+    return function
+
+
+def inline(function: Function, **options: object) -> Function:
+    """A `helper` that counts no references, and so compiles far sooner.
+
+    It must neither make nor return an array, nor raise an error that holds values.
+    """
+    return helper(function, _nrt=False, **options)
 
 
 def spliced(function: Function) -> Function:
-    """Like `inline`, for a helper that returns a record inside a tuple, which a call cannot."""
+    """For a helper that returns a record inside a tuple, which a call cannot."""
     return numba.njit(function, inline="always")
 
 

@@ -32,9 +32,9 @@ def snapshot(function: Callable) -> Callable:
     return _Copier(function, keep, lambda same: same, skips=_is_installed).function(function)
 
 
-def jit_with_helpers(function: FunctionType, error_model: str) -> Callable:
+def jit_with_helpers(function: FunctionType, **options: object) -> Callable:
     """Hand `function`, and the plain functions that it calls, to numba. Indices are checked."""
-    njit = numba.njit(forceinline=True, boundscheck=True, error_model=error_model)
+    njit = numba.njit(forceinline=True, boundscheck=True, **options)
 
     def translate(value: object) -> object:
         return _as_constant(value) if isinstance(value, list) else value

@@ -1,6 +1,7 @@
 """The Gymnasium face of a `Model`: envs, vector envs and wrappers."""
 
 from risk_rl.envs.earned import ObserveEarned
+from risk_rl.envs.feasible import NearestFeasible
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.sampling import RiskDirectedSampling
 from risk_rl.envs.vector import ModelVectorEnv, register_model
@@ -10,6 +11,7 @@ __all__ = [
     "Basis",
     "ModelEnv",
     "ModelVectorEnv",
+    "NearestFeasible",
     "ObserveEarned",
     "RiskDirectedSampling",
     "register_model",

@@ -19,6 +19,8 @@ class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
         discount: By default a `Model`'s own, or else 1. It must be the plan's.
     """
 
+    observes_earned = True  # A vector env can tell an attribute, but not a class.
+
     def __init__(self, env: Env, discount: float | None = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, discount=discount)
         super().__init__(env)

@@ -153,6 +153,7 @@ def check_actions(model: Model, t: Index, states: Index, actions: Any) -> np.nda
         choices = ", ".join(map(names, np.flatnonzero(model.dynamics.allowed[t, state])[:30]))
         raise ValueError(
             f"at t={t}, state={model.layout.states.describe(state)}: action={names(action)} is not "
-            f"feasible; choose one of [{choices}]"
+            f"feasible; choose one of [{choices}]. For a learner that knows no masks, train under "
+            "env = risk_rl.envs.NearestFeasible(env), and score env.policy_of(learner)"
         )
     return actions

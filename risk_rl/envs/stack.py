@@ -6,11 +6,12 @@ from contextlib import suppress
 import gymnasium as gym
 
 from risk_rl.envs.earned import ObserveEarned
+from risk_rl.envs.lanes import Lanes, is_vector
 from risk_rl.envs.model_env import Env, ModelEnv, Wrapper
 from risk_rl.envs.sampling import RiskDirectedSampling
 from risk_rl.model import Model
 
-Problem = Model | Env
+Problem = Model | Env | str  # Text is a registered id.
 _HARMLESS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, RiskDirectedSampling)
 _RECORDERS = (
     "gymnasium.wrappers.common.RecordEpisodeStatistics",
@@ -19,7 +20,11 @@ _RECORDERS = (
 
 
 def env_of(problem: Problem) -> Env:
-    return ModelEnv(problem) if isinstance(problem, Model) else problem
+    if isinstance(problem, str):
+        return gym.make(problem)
+    if isinstance(problem, Model):
+        return ModelEnv(problem)
+    return Lanes(problem) if is_vector(problem) else problem
 
 
 def model_under(env: object) -> Model | None:
@@ -61,8 +66,8 @@ def unaltered_model(problem: Problem) -> Model | None:
     """The model that behaves exactly as `problem` does, if there is one."""
     if isinstance(problem, Model):
         return problem
-    model = model_under(problem)
-    return model if model and set(alterations(problem)) <= {ObserveEarned.__name__} else None
+    model = model_under(env := env_of(problem))
+    return model if model and set(alterations(env)) <= {ObserveEarned.__name__} else None
 
 
 def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
@@ -77,9 +82,9 @@ def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
     return Model.from_toy_text(env, horizon=horizon, discount=discount)
 
 
-def exact_model(problem: Problem, horizon: int, discount: float) -> Model | None:
+def exact_model(problem: Env, horizon: int, discount: float) -> Model | None:
     """A model to score policies on in place of `problem`, or None for a true black box."""
-    if isinstance(problem, Model) or model_under(problem):
+    if model_under(problem):
         return unaltered_model(problem)
     with suppress(ValueError, TypeError, LookupError, AttributeError):  # `P` may be something else.
         model = tabled_model(problem, horizon, discount)
@@ -111,7 +116,7 @@ def model_of(problem: Problem) -> Model:
     """The model behind an env, or the model itself. A wrapper is never skipped silently."""
     if isinstance(problem, Model):
         return problem
-    if (model := model_under(problem)) is None:
+    if (model := model_under(problem := env_of(problem))) is None:
         raise ValueError(
             f"expected a Model, or an env made from one, got {problem}; for an env with a table P, "
             "pass Model.from_toy_text(env, horizon=...)"

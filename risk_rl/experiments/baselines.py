@@ -10,13 +10,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.envs import ObserveEarned
+from risk_rl.envs import NearestFeasible, ObserveEarned
+from risk_rl.envs.feasible import nearest
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step
 from risk_rl.envs.spaces import Masks, Spaces
 from risk_rl.experiments.arena import Arena
-from risk_rl.files import PathLike
+from risk_rl.files import PathLike, Record
 from risk_rl.planning.policies import predict_batch
-from risk_rl.planning.stepping import copy_of
+from risk_rl.planning.stepping import copy_of, global_draws_undone
 
 
 def _falling(first: float, last: float = 1e-4) -> Callable[[float], float]:
@@ -24,26 +25,36 @@ def _falling(first: float, last: float = 1e-4) -> Callable[[float], float]:
     return lambda remaining: last + (first - last) * max(remaining, 0)
 
 
-# Both see [t, state] one-hot. Rewards are scaled, and the discount is the model's: 1 by default.
-_DEEP: dict[str, dict[str, object]] = {
-    "dqn": {
+def _dqn(timesteps: int, n_envs: int, horizon: int) -> Record:
+    """The library counts `train_freq` in steps of all envs at once, and the rest in timesteps."""
+    return {
         "learning_rate": _falling(1e-3),
+        "buffer_size": min(timesteps, 10**6) + 2 * n_envs,
         "batch_size": 128,
-        "learning_starts": 1000,
-        "train_freq": 2,
-        "target_update_interval": 1000,
+        "learning_starts": min(1000, timesteps // 10),
+        "train_freq": max((16 if timesteps > 50_000 else 8) // n_envs, 1),
+        # News travels back by one stage for each update of the target.
+        "target_update_interval": int(np.clip(timesteps / (8 * horizon), 4 * n_envs, 1000)),
         "exploration_fraction": 0.4,
         "exploration_final_eps": 0.05,
         "policy_kwargs": {"net_arch": [128, 128]},
-    },
-    "ppo": {
+    }
+
+
+def _ppo(timesteps: int, n_envs: int, horizon: int) -> Record:
+    """It learns only between rollouts, so even a small budget is cut into about twenty."""
+    rollout = 2 ** int(np.clip(np.log2(timesteps / 20), 6, 11))
+    return {
         "learning_rate": _falling(2e-3),
-        "n_steps": 256,
-        "batch_size": 256,
+        "n_steps": rollout // n_envs,
+        "batch_size": min(rollout, 256),
         "gae_lambda": 0.9,
         "ent_coef": 0.005,
-    },
-}
+    }
+
+
+# Both see [t, state] one-hot. Rewards are scaled, and the discount is the model's: 1 by default.
+_DEEP = {"dqn": _dqn, "ppo": _ppo}
 DEEP_BASELINES = tuple(_DEEP)
 _N_ENVS = 8
 
@@ -91,6 +102,7 @@ def require_stable_baselines3(name: str) -> None:
         )
 
 
+@global_draws_undone()  # The library seeds the global generators.
 def train_deep(
     name: str,
     arena: Arena,
@@ -116,7 +128,7 @@ def train_deep(
 
     def make() -> Env:
         env = (
-            _NearestFeasible(ModelEnv(model))
+            NearestFeasible(ModelEnv(model))
             if model
             else _Numbered(copy_of(arena.env), arena.horizon)
         )
@@ -127,7 +139,10 @@ def train_deep(
     log = None if tensorboard_log is None else str(tensorboard_log)
     common = {"gamma": arena.discount, "seed": seed, "device": "cpu", "tensorboard_log": log}
     learner = getattr(sb3, name.upper())(
-        "MlpPolicy", DummyVecEnv([make] * n_envs), **common, **_DEEP[name]
+        "MlpPolicy",
+        DummyVecEnv([make] * n_envs),
+        **common,
+        **_DEEP[name](timesteps, n_envs, arena.horizon),
     )
     cells = np.indices(shape).reshape(2, -1).T
     started, due = time.perf_counter(), 0.0
@@ -136,7 +151,7 @@ def train_deep(
         nonlocal started, due
         paused, steps = time.perf_counter(), learner.num_timesteps
         wanted = predict_batch(learner, cells).reshape(shape)
-        wanted = _nearest(model.dynamics.allowed[:, : shape[1]], wanted) if model else wanted
+        wanted = nearest(model.dynamics.allowed[:, : shape[1]], wanted) if model else wanted
         scalars = watch(Network(wanted, arena.spaces), steps, paused - started)
         for tag, value in (scalars or {}).items():
             learner.logger.record(tag, value)
@@ -162,13 +177,6 @@ def train_deep(
     learner.logger.close()
 
 
-class _NearestFeasible(gym.ActionWrapper):
-    """DQN and PPO know no masks, so an infeasible choice becomes the closest feasible one."""
-
-    def action(self, action: int) -> int:
-        return int(_nearest(self.get_wrapper_attr("action_masks")(), np.asarray(action)))
-
-
 class _Numbered(gym.Wrapper):
     """A black box with a `ModelEnv`'s face. A masked choice becomes the first that is allowed."""
 
@@ -189,8 +197,3 @@ class _Numbered(gym.Wrapper):
         seen, reward, terminated, truncated, self._info = self.env.step(chosen)
         is_over = bool(terminated or seen[0] == self._horizon)
         return seen[:2].astype(np.int64), float(reward), is_over, truncated, self._info
-
-
-def _nearest(allowed: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    distances = abs(np.arange(allowed.shape[-1]) - actions[..., None])
-    return np.where(allowed, distances, np.inf).argmin(axis=-1)

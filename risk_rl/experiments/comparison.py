@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
@@ -19,12 +20,14 @@ from risk_rl.experiments.lineup import (
 )
 from risk_rl.experiments.scores import Result, score
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import columns
 from risk_rl.files import PathLike, claim_folder, write_csv, write_text
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.planning import simulate, solve
 from risk_rl.planning.policies import Policy
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FILES = ("results.csv", "report.html")
 _NESTED_WEIGHTS, _STATIC_WEIGHTS = (0.05, 0.1, 0.2, 0.5, 1.0), (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -32,7 +35,7 @@ _EPISODES = Default(200_000)
 
 
 class Comparison(Standings):
-    """Results by policy name. Printing it gives the table, and says what is dominated."""
+    """Results by policy name. Printed or shown in a notebook, it gives its advice and its table."""
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write results.csv and report.html, and return the report's path."""
@@ -41,10 +44,17 @@ class Comparison(Standings):
         write_text(folder / "report.html", report.page(self))
         return folder / "report.html"
 
+    def to_frame(self) -> "pd.DataFrame":
+        """The rows of results.csv, indexed by policy."""
+        import pandas as pd
+
+        return pd.DataFrame(self.rows()).set_index("policy")
+
     def __repr__(self) -> str:
-        return "\n".join(
-            [report.legend(self), "", columns(*report.table(self)), "", *report.findings(self)]
-        )
+        return report.text(self)
+
+    def _repr_html_(self) -> str:
+        return report.view(self)
 
 
 def compare(
@@ -65,6 +75,7 @@ def compare(
     progress: Callable[[str], object] = lambda name: None,
     horizon: int | None = None,
     discount: float | None = None,
+    name: str | None = None,
 ) -> Comparison:
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
@@ -79,9 +90,11 @@ def compare(
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
             train for `baseline_timesteps`.
         nested_weights, static_weights: The tail's share at each point of the two frontiers.
-        min_mean: Also search for the most cautious static plan that keeps this mean.
+        min_mean: Search for the most cautious static plan that keeps this mean, and recommend the
+            safest policy that does.
         progress: Called with each policy's name before its work starts.
         horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
+        name: What the report calls the problem. By default its id.
     """
     if not isinstance(policies, Mapping | None):
         raise TypeError(
@@ -136,10 +149,10 @@ def compare(
 
     if arena.model:  # Compile now, so that no policy is charged for it.
         simulate(arena.model, solve(arena.model, risk, 10), 2)
-    for name, policy in (policies or {}).items():
-        add(name, lineup.given, str(name), policy)
-    for name in baselines:
-        add(name, lineup.baseline, name)
+    for label, policy in (policies or {}).items():
+        add(label, lineup.given, str(label), policy)
+    for baseline in baselines:
+        add(baseline, lineup.baseline, baseline)
     for weight in nested_weights:
         add(f"nested, weight {weight:g}", lineup.frontier, "nested", weight)
     means = {
@@ -163,4 +176,4 @@ def compare(
             low, high = (weight, high) if enough else (low, weight)
     if not results:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")
-    return Comparison(results, env, risk, alpha, min_mean)
+    return Comparison(results, env, risk, alpha, min_mean, name)

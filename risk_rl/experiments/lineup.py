@@ -20,11 +20,12 @@ from risk_rl.experiments.baselines import (
     train_deep,
 )
 from risk_rl.files import PathLike, numbered_folder
-from risk_rl.measures import Mean, MeanCVaR
+from risk_rl.measures import CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
 from risk_rl.planning import evaluate
 from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, observes_earned
+from risk_rl.planning.static.solver import objective_of
 from risk_rl.planning.yardstick import Optima, Yardstick
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
@@ -132,7 +133,8 @@ class Lineup:
         if self.tensorboard_log and not agent.tensorboard_log:
             name = Q_LEARNING if entry.kind == "baseline" else agent.NAME
             agent.tensorboard_log = self.tensorboard_log
-            agent.log_name = numbered_folder(self.tensorboard_log, name).name
+            agent.logbook.name = numbered_folder(self.tensorboard_log, name).name
+        agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
         timesteps = self.timesteps or 10**6 * (agent.horizon if agent.model else 1)
         stops = np.geomspace(max(timesteps // 1000, 1), timesteps, 16).tolist()
@@ -144,11 +146,20 @@ class Lineup:
 
         agent.learn(timesteps, watch, interval=round(stops[0]))
 
+    def _measure_for(self, agent: Agent) -> Risk:
+        """All learners share the charts, so all are scored by the comparison's measure."""
+        try:
+            return objective_of(self.risk) if agent.OBJECTIVE == "static" else self.risk
+        except ValueError:  # It is no measure of a total.
+            return agent.risk
+
     def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
-        mean = float(self.arena.totals(entry.policy, (20_000, 300), self.seed + 1).mean())
-        nested = self.nested_value(entry.policy, self.seed + 1)
+        totals = self.arena.totals(entry.policy, (20_000, 300), self.seed + 1)
+        mean, nested = float(totals.mean()), self.nested_value(entry.policy, self.seed + 1)
         entry.curve.append((samples, mean, nested))
-        return {"eval/mean_reward": mean, "eval/nested_value": nested}
+        scores = {"mean_reward": mean, "nested_value": nested}
+        scores["static_cvar"] = CVaR(self.alpha)(totals)
+        return {f"eval/{name}": x for name, x in scores.items() if not math.isnan(x)}
 
 
 def q_learner(arena: Arena, seed: int) -> QBRMAgent:

@@ -1,134 +1,140 @@
-"""The report's plots. Each returns a matplotlib figure, and none touches pyplot's global state."""
+"""The report's plots. Each returns a matplotlib figure, and none touches pyplot's global state.
 
+With `narrow`, a plot is laid out for a phone.
+"""
+
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
+from risk_rl.experiments.findings import worst_share
+from risk_rl.experiments.labels import label_points
+from risk_rl.experiments.lineup import NEUTRAL
 from risk_rl.experiments.scores import Result
-from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import number
-from risk_rl.pages import literal, new_figure
+from risk_rl.experiments.standings import Standings, balance
+from risk_rl.pages import NARROW, literal, new_figure, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FRONTIERS = {
-    "static": ("static plans, by weight", "C0", (14, 8)),
-    "nested": ("nested optima, by weight", "C1", (-20, -7)),
+    "static": ("static plans, by weight", "#1f66b0"),
+    "nested": ("nested optima, by weight", "#d9730d"),
 }
+_PALETTE = "#1a8a3c #c8262c #7b45b8 #0f9aa8 #8c564b #d043a5 #7d7d00 #6b7785 #12407a #e06666"
 
 
-def plot_frontier(comparison: Standings) -> "Figure":
-    """Mean against static CVaR. Policies far behind the frontiers are listed, not drawn."""
-    figure, results = new_figure(8.5, 5), list(comparison.results.values())
+def colours(comparison: Standings) -> dict[str, str]:
+    """Each policy's, in every chart. The points of a frontier share theirs."""
+    free = cycle(_PALETTE.split())
+    return {
+        name: _FRONTIERS[result.kind][1]
+        if result.kind in _FRONTIERS
+        else "#000000"
+        if result is comparison.neutral
+        else next(free)
+        for name, result in comparison.results.items()
+    }
+
+
+def plot_frontier(comparison: Standings, *, narrow: bool = False) -> "Figure":
+    """Mean against static CVaR. Baselines far behind the others stand at the chart's edge."""
+    figure = new_figure(NARROW, 6.4) if narrow else new_figure(8.5, 5.8)
     axes: Any = figure.subplots()
-    core = [r for r in results if r.kind in _FRONTIERS or r.name not in comparison.dominated]
-    points = np.array([_point(result) for result in core])
-    floor = points.min(axis=0) - 0.5 * np.ptp(points, axis=0)
-    for kind in _FRONTIERS:
-        _draw_frontier(axes, comparison, kind, 0.04 * np.ptp(points, axis=0))
-    handles, labels = axes.get_legend_handles_labels()
-    for i, result in enumerate(r for r in results if r.kind not in _FRONTIERS):
-        (x, y), label = _point(result), literal(result.name)
-        if result.kind == "baseline" and (x < floor[0] or y < floor[1]):
-            handles += axes.plot([], [], " ")
-            labels.append(f"{label}: off the chart\n(CVaR {number(x)}, mean {number(y)})")
-        else:
-            errors, style = (result.mean.high - y, result.static_cvar.high - x), "Ds^vPX*<>"[i % 9]
-            handles.append(axes.errorbar(x, y, *errors, fmt=f"{style}C{2 + i % 8}", markersize=8))
-            labels.append(label)
-    tail = f"the worst {100 * (1 - comparison.alpha):.6g}%"
-    axes.set(
-        xlabel=f"static CVaR: mean of {tail} of total rewards (higher is safer)",
-        ylabel="mean total reward",
+    colour, chosen = colours(comparison), comparison.recommended
+    results = sorted(
+        comparison.results.values(), key=lambda r: (r is not chosen, r.kind in _FRONTIERS)
     )
-    axes.margins(0.08)
+    points = np.array([_point(result) for result in results])
+    core = points[[r.kind != "baseline" or r.name not in comparison.dominated for r in results]]
+    span = np.ptp(core, axis=0)
+    is_far = (points < core.min(axis=0) - 0.5 * span).any(axis=1) & span.all()
+    is_far &= [result is not comparison.neutral for result in results]
+    edge = points[~is_far].min(axis=0) - 0.12 * span
+    shown = np.where(is_far[:, None], np.maximum(points, edge), points)
+    key, labels = {}, []
+    for kind, (title, shade) in _FRONTIERS.items():
+        if line := sorted((r for r in results if r.kind == kind), key=lambda r: r.weight):
+            corners = [_point(r) for r in [comparison.results.get(NEUTRAL, line[0]), *line]]
+            (key[title],) = axes.plot(*np.transpose(corners), "o-", color=shade, markersize=5)
+    for result, (x, y), is_off in zip(results, shown, is_far, strict=True):
+        name, shade = literal(result.name), colour[result.name]
+        if result.kind not in _FRONTIERS:
+            margins = result.mean.high - y, result.static_cvar.high - x
+            style = {"color": shade, "markerfacecolor": "white" if is_off else shade, "zorder": 3}
+            key[name] = axes.errorbar(x, y, *margins * (not is_off), fmt="D", **style)
+        elif narrow:
+            name = f"{result.weight:g}"
+        if is_off:
+            name += " (off the chart)"
+        if result is chosen:
+            axes.plot(x, y, "o", markersize=15, markerfacecolor="none", color=shade)
+            name += "\n(recommended)"
+        weight = "bold" if result is chosen else "normal"
+        labels.append((name, {"color": shade, "weight": weight, "fontsize": 8 if narrow else 9}))
+    axes.set_xlabel(f"average of {worst_share(comparison)} (static CVaR)", fontsize=9)
+    axes.set_ylabel("average total reward (mean)", fontsize=9)
+    axes.margins(0.2)
+    axes.locator_params(nbins=6)
     axes.grid(alpha=0.3)
-    figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=9)
+    _add_legend(figure, key, narrow)
+    label_points(axes, shown, labels)
     return figure
 
 
-def plot_distributions(comparison: Standings) -> "Figure":
+def plot_distributions(comparison: Standings, *, narrow: bool = False) -> "Figure":
     """Histograms of total reward, and beside them the lower tail on a logarithmic scale."""
-    figure, results = new_figure(10, 4.2), highlights(comparison)
-    body, tail = figure.subplots(1, 2)
+    figure, (body, tail) = panels(2, 10, 4.2, narrow)
+    results, colour, key = highlights(comparison), colours(comparison), {}
     low, high = np.quantile(np.concatenate([r.totals for r in results]), (0.001, 0.999))
     for result in results:
-        n = len(result.totals)
-        body.hist(
-            result.totals,
-            60,
-            range=(low, high),
-            weights=np.full(n, 100 / n),
-            histtype="step",
-            linewidth=1.5,
-        )
+        n, style = len(result.totals), {"color": colour[result.name], "linewidth": 1.5}
+        counts, edges = np.histogram(result.totals, 60, (low, high))
+        body.stairs(100 * counts / n, edges, **style)
         ranks = np.unique(np.geomspace(min(10, n // 2), n // 2, 300).astype(int))
-        tail.step(np.sort(result.totals)[ranks - 1], ranks / n, where="post")
-    figure.legend(
-        tail.lines,
-        [literal(r.name) for r in results],
-        loc="outside upper center",
-        ncols=4,
-        frameon=False,
-    )
-    tail.axhline(1 - comparison.alpha, color="gray", linestyle=":")
+        lowest = np.sort(result.totals)[ranks - 1]
+        (key[literal(result.name)],) = tail.step(lowest, ranks / n, where="post", **style)
+    key[worst_share(comparison)] = tail.axhline(1 - comparison.alpha, color="gray", linestyle=":")
     body.set(xlabel="total reward", ylabel="% of episodes")
-    tail.set(
-        xlabel="total reward", ylabel="chance of this or less (dotted: 1 - alpha)", yscale="log"
-    )
+    tail.set(xlabel="total reward", ylabel="chance of this or less", yscale="log")
     tail.grid(alpha=0.3)
     for axes in (body, tail):
-        axes.locator_params("x", nbins=6)
+        axes.locator_params("x", nbins=5)
+    _add_legend(figure, key, narrow)
     return figure
 
 
-def plot_learning_curves(comparison: Standings) -> "Figure":
+def plot_learning_curves(comparison: Standings, *, narrow: bool = False) -> "Figure":
     """The mean and the nested value of each policy that was trained here, against samples."""
-    figure = new_figure(10, 4)
     learners = [result for result in comparison.results.values() if result.curve]
     has_nested = any(np.isfinite(result.curve[-1][2]) for result in learners)
-    panels = figure.subplots(1, 1 + has_nested, squeeze=False)[0]
-    for i, (axes, score) in enumerate(zip(panels, ("mean", "nested_value"), strict=False)):
+    (figure, all_axes), colour, key = panels(1 + has_nested, 10, 4, narrow), colours(comparison), {}
+    for i, (axes, score) in enumerate(zip(all_axes, ("mean", "nested_value"), strict=False)):
         for result in learners:
-            curve = np.array(result.curve)
+            curve, shade = np.array(result.curve), colour[result.name]
             curve = curve[curve[:, 0] >= curve[-1, 0] / 1000]
-            axes.plot(curve[:, 0], curve[:, 1 + i], ".-")
+            (key[literal(result.name)],) = axes.plot(*curve[:, [0, 1 + i]].T, ".-", color=shade)
         best = np.nanmax([getattr(result, score).value for result in comparison.results.values()])
-        axes.axhline(best, color="gray", linestyle=":")
+        key["best in the table"] = axes.axhline(best, color="gray", linestyle=":")
         axes.set(xscale="log", xlabel="samples", ylabel=score.replace("_", " "))
         axes.grid(alpha=0.3)
-    names = [*(literal(result.name) for result in learners), "best in the table"]
-    figure.legend(axes.lines, names, loc="outside upper center", ncols=5, frameon=False)
+    _add_legend(figure, key, narrow)
     return figure
 
 
 def highlights(comparison: Standings) -> list[Result]:
-    """Few enough to tell apart: the user's, the risk-neutral optimum, each frontier's safest."""
-    results = list(comparison.results.values())
-    chosen = [r for r in results if r.kind == "given"][:4] + [
-        r for r in results if r.name == (NEUTRAL if NEUTRAL in comparison.results else Q_LEARNING)
-    ]
-    for kind in reversed(_FRONTIERS):
-        chosen += sorted((r for r in results if r.kind == kind), key=lambda r: r.static_cvar)[-1:]
-    return chosen or results[:4]
+    """Few enough to tell apart: the user's, the risk-neutral one, and one of each frontier."""
+    results, chosen = list(comparison.results.values()), comparison.recommended
+    picked = [*[r for r in results if r.kind == "given"][:4], comparison.neutral, chosen]
+    for kind in _FRONTIERS.keys() - {chosen.kind}:
+        picked += sorted((r for r in results if r.kind == kind), key=balance)[-1:]
+    return [result for result in results if any(result is one for one in picked)]
 
 
-def _draw_frontier(axes: Any, comparison: Standings, kind: str, spacing: np.ndarray) -> None:
-    """One line from the risk-neutral optimum on, with the weights that have room for a label."""
-    (label, color, offset), results = _FRONTIERS[kind], comparison.results
-    line = sorted((r for r in results.values() if r.kind == kind), key=lambda r: r.weight)
-    if not line:
-        return
-    points = [_point(r) for r in [results.get(NEUTRAL, line[0]), *line]]
-    axes.plot(*np.transpose(points), "o-", color=color, label=label)
-    style = {"textcoords": "offset points", "color": color, "ha": "center", "va": "center"}
-    last = np.full(2, np.inf)
-    for result, point in zip(line, points[1:], strict=True):
-        if (abs(last - point) > spacing).any():
-            axes.annotate(f"{result.weight:g}", point, offset, **style)
-            last = np.array(point)
+def _add_legend(figure: "Figure", key: dict[str, Any], narrow: bool) -> None:
+    style: dict[str, Any] = {"ncols": 2 if narrow else 4, "frameon": False, "fontsize": 9}
+    figure.legend(key.values(), key.keys(), loc="outside upper center", **style)
 
 
 def _point(result: Result) -> tuple[float, float]:

@@ -30,11 +30,14 @@ class Map(NamedTuple):
     y: Axis
 
 
-def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figure":
+def plot_policies(
+    env: Problem | None, policies: Mapping[str, Policy], *, narrow: bool = False
+) -> "Figure":
     """Maps of the actions of tables, solutions, plans and agents.
 
     A plain state is drawn against t, or for a static policy against its earnings. A state in parts
     is drawn over its two largest, with the others as they are where it starts or has been most.
+    With `narrow` the maps stand in one column, for a phone.
     """
     layout, state = _layout_and_state(env, list(policies.values()))
     model = unaltered_model(env) if env else None
@@ -44,7 +47,7 @@ def plot_policies(env: Problem | None, policies: Mapping[str, Policy]) -> "Figur
         for one in _maps(name, policy, layout.states, state, model)
     ]
     views = layout.actions.columns(np.arange(layout.actions.size))
-    n_bands = -(-len(maps) // _PER_ROW)
+    n_bands = -(-len(maps) // (1 if narrow else _PER_ROW))
     width = -(-len(maps) // n_bands)
     figure = new_figure(1.3 + 3 * width, n_bands * (0.6 + 2.3 * len(views)))
     grid = figure.subplots(n_bands * len(views), width, squeeze=False)

@@ -1,85 +1,49 @@
-"""A comparison in words, as a table and as a page."""
+"""A comparison for a terminal, for a notebook and as a page."""
 
-import math
+from collections.abc import Callable
+from functools import partial
 
 from risk_rl import pages
 from risk_rl.agents import StaticAgent
+from risk_rl.agents.base import Agent
 from risk_rl.experiments import plots
+from risk_rl.experiments.findings import details, legend, recommendation, scale_of
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.scores import SCORES, Estimate, Result
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import gap_text, interval, needs_training, number
+from risk_rl.experiments.text import columns, count, interval, number, wrapped
 from risk_rl.planning import StaticPlan
 
-
-def legend(comparison: Standings) -> str:
-    counts = sorted({len(result.totals) for result in comparison.results.values()})
-    episodes = (
-        f"the same {counts[0]:,}" if len(counts) == 1 else " or ".join(f"{n:,}" for n in counts)
-    )
-    has_nested = any(math.isfinite(r.nested_value.value) for r in comparison.results.values())
-    return (
-        f"Mean, VaR, static CVaR and the chance of a loss are of total reward, over {episodes} "
-        f"fresh episodes.\nVaR and CVaR look at the worst "
-        f"{100 * (1 - comparison.alpha):.6g}% (alpha {comparison.alpha:g}). Higher is better, and "
-        "+/- is a 95% confidence interval."
-    ) + f"\nThe nested value is under {comparison.risk!r}." * has_nested
+_ORDER = ("mean", "static_cvar", "var", "loss_probability", "nested_value")
+_HEADER = ["policy", *map(SCORES.__getitem__, _ORDER), "samples", "seconds"]
+_GROUPS = {
+    "agent": "Learned agents",
+    "given": "Your other policies",
+    "neutral": "Risk-neutral baseline",
+    "static": "Static plans, which guard the total",
+    "nested": "Nested optima, which guard each step",
+    "baseline": "Other baselines",
+}
 
 
-def table(comparison: Standings) -> tuple[list[str], list[list[str]]]:
-    header = ["policy", *SCORES.values(), "samples", "seconds"]
-    scale, rows = _scale(comparison), []
-    for name, result in comparison.results.items():
-        cells = [
-            interval(Estimate(*(100 * x for x in result.loss_probability)), 100)
-            if key == "loss_probability"
-            else interval(getattr(result, key), scale)
-            for key in SCORES
-        ]
-        rows.append([name, *cells, number(result.samples, 1000), number(result.seconds, 100)])
-    return header, rows
+def text(comparison: Standings) -> str:
+    """It has room for two intervals and no seconds. The page has all."""
+    rows: list[list[str]] = []
+    for heading, results in _groups(comparison).items():
+        rows.append([heading])
+        for result in results:
+            mark = "* " if result is comparison.recommended else "  "
+            rows.append([mark + result.name, *_cells(comparison, result, n_intervals=2)[:-1]])
+    table = columns([name.removesuffix(" value") for name in _HEADER[:-1]], rows)
+    opening = [f"Problem: {comparison.problem}", "", *recommendation(comparison)]
+    notes = f"* is the recommendation. {legend(comparison)}"
+    return wrapped([*opening, "", table, "", notes, "", *details(comparison)])
 
 
-def findings(comparison: Standings) -> list[str]:
-    """What the table means, in plain words."""
-    results, scale = comparison.results, _scale(comparison)
-    highest = max(results.values(), key=lambda result: result.mean.value)
-    neutral = results.get(NEUTRAL) or results.get(Q_LEARNING) or highest
-
-    def trade(result: Result) -> str:
-        mean = result.mean.value - neutral.mean.value
-        tail = result.static_cvar.value - neutral.static_cvar.value
-        return (
-            f'"{result.name}". Against "{neutral.name}" it {"gains" if mean > 0 else "gives up"} '
-            f"{number(abs(mean), scale)} of the mean, and {'loses' if tail < 0 else 'gains'} "
-            f"{number(abs(tail), scale)} of static CVaR."
-        )
-
-    safest = comparison.best()
-    lines = [f"The best tail is that of {trade(safest)}"]
-    if safest is neutral:
-        lines = [f'No policy in the table has a better tail than "{neutral.name}".']
-    if comparison.min_mean is not None:
-        try:
-            floor, chosen = comparison.min_mean, trade(comparison.best(comparison.min_mean))
-            lines.append(f"With a mean of at least {floor:g}, the best tail is that of {chosen}")
-        except ValueError as error:
-            lines.append(f"That mean is out of reach: {error}.")
-    for name, result in results.items():
-        if not math.isnan(result.gap_closed):
-            more = " It needs more training." * needs_training(result.gap_closed)
-            lines.append(f'By its own objective, "{name}" {gap_text(result.gap_closed)}{more}')
-    losers: dict[str, list[str]] = {}
-    for name, rivals in comparison.dominated.items():
-        safest_rival = max(rivals, key=lambda rival: results[rival].static_cvar)
-        losers.setdefault(neutral.name if neutral.name in rivals else safest_rival, []).append(name)
-    for rival, names in losers.items():
-        listed = ", ".join(f'"{name}"' for name in names)
-        lines.append(
-            f'Dominated by "{rival}", no worse in mean or tail and better in one: {listed}.'
-        )
-    return lines if losers else [*lines, "No policy is dominated by another."]
+def view(comparison: Standings) -> str:
+    """The top of the page, to stand inside a notebook."""
+    return pages.fragment([pages.heading(comparison.problem), *_summary(comparison)])
 
 
 def page(comparison: Standings) -> str:
@@ -88,39 +52,77 @@ def page(comparison: Standings) -> str:
         for result in plots.highlights(comparison)
         if result.table is not None or isinstance(result.policy, StaticAgent | StaticPlan)
     }
-    parts = [
-        pages.bullets(findings(comparison)),
-        pages.heading("The frontier"),
-        pages.paragraph(
-            "Up and to the right is better. A nested policy guards against the tail of every step; "
-            "a static plan guards the total, and needs to know what it has earned so far."
-        ),
-        pages.picture(plots.plot_frontier(comparison), "Mean against static CVaR of each policy"),
-        pages.heading("All policies"),
-        pages.paragraph(legend(comparison)),
-        pages.table(*table(comparison)),
-        pages.paragraph(
-            "Samples are the transitions that training or solving drew. A policy that is random or "
-            "depends on its earnings is given no nested value."
-        ),
-        pages.heading("Total reward"),
-        pages.picture(plots.plot_distributions(comparison), "Distributions of total reward"),
-    ]
+    parts = _summary(comparison)
+    parts += _section(
+        "Total reward",
+        "How often each total occurs, and how likely the bad ones are.",
+        partial(plots.plot_distributions, comparison),
+    )
     if tables:
-        picture = plot_policies(comparison.env, tables)
-        parts += [
-            pages.heading("Policies"),
-            pages.picture(picture, "The action at each t and state"),
-        ]
+        parts += _section(
+            "Policies",
+            "What each policy does. Here the colours stand for actions.",
+            partial(plot_policies, comparison.env, tables),
+        )
     if any(result.curve for result in comparison.results.values()):
-        picture = plots.plot_learning_curves(comparison)
-        parts += [
-            pages.heading("Learning curves"),
-            pages.picture(picture, "Scores against samples"),
-        ]
-    return pages.page("What risk aversion buys", parts)
+        parts += _section(
+            "Learning curves",
+            "How the learners' policies improved as they drew samples.",
+            partial(plots.plot_learning_curves, comparison),
+        )
+    return pages.page(f"{comparison.problem}: what risk aversion buys", parts)
 
 
-def _scale(comparison: Standings) -> float:
-    best = comparison.best()
-    return max(abs(best.mean.value), abs(best.static_cvar.value))
+def _summary(comparison: Standings) -> list[str]:
+    colours, rows = plots.colours(comparison), list[pages.Row]()
+    for heading, results in _groups(comparison).items():
+        rows.append(pages.Row([heading]))
+        for result in results:
+            cells = [result.name, *_cells(comparison, result, n_intervals=len(_ORDER))]
+            rows.append(pages.Row(cells, colours[result.name], result is comparison.recommended))
+    return [
+        pages.callout(*recommendation(comparison)),
+        *_section(
+            "The trade between average and safety",
+            "Up is a better average, and right is safer. A plan's weight is the share of its "
+            "attention that goes to the worst outcomes.",
+            partial(plots.plot_frontier, comparison),
+        ),
+        pages.heading("All policies"),
+        pages.table(_HEADER, rows),
+        pages.paragraph(
+            f"The marked row is the recommendation. {legend(comparison)} A policy that is random "
+            "or depends on its earnings has no nested value. Samples are the transitions that "
+            "training or solving drew."
+        ),
+        pages.bullets(details(comparison)),
+    ]
+
+
+def _section(title: str, caption: str, plot: Callable) -> list[str]:
+    picture = pages.picture(plot(), caption, narrow=plot(narrow=True))
+    return [pages.heading(title), pages.paragraph(caption), picture]
+
+
+def _groups(comparison: Standings) -> dict[str, list[Result]]:
+    groups: dict[str, list[Result]] = {heading: [] for heading in _GROUPS.values()}
+    for result in comparison.results.values():
+        kind = result.kind
+        if kind == "given" and isinstance(result.policy, Agent):
+            kind = "agent"
+        elif kind == "baseline" and result.name in (NEUTRAL, Q_LEARNING, "DQN", "PPO"):
+            kind = "neutral"
+        groups[_GROUPS[kind]].append(result)
+    for kind in ("static", "nested"):
+        groups[_GROUPS[kind]].sort(key=lambda result: result.weight)
+    return {heading: results for heading, results in groups.items() if results}
+
+
+def _cells(comparison: Standings, result: Result, n_intervals: int) -> list[str]:
+    cells = []
+    for i, key in enumerate(_ORDER):
+        score, scale = getattr(result, key), scale_of(comparison)
+        if key == "loss_probability":
+            score, scale = Estimate(*(100 * x for x in score)), 100
+        cells.append(interval(score, scale) if i < n_intervals else number(score.value, scale))
+    return [*cells, count(result.samples), number(result.seconds, 100)]

@@ -1,7 +1,7 @@
 """One training run in a folder, checkpointed so that it can stop at any time and go on."""
 
 import time
-from dataclasses import replace
+import warnings
 from pathlib import Path
 
 from risk_rl.agents import QBRMAgent, StaticAgent
@@ -11,7 +11,7 @@ from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.summary import summarize
+from risk_rl.experiments.summary import share_optima, summarize
 from risk_rl.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.pages import png
 from risk_rl.planning import StaticPlan
@@ -36,7 +36,9 @@ class Run:
         unfinished = {"agent.npz", "settings.json"} <= present and "summary.json" not in present
         if resume or (unfinished and not overwrite):
             saved = saved_settings(self.folder)
-            before, now = (replace(s, iterations=None).as_values() for s in (saved, settings))
+            before, now = (
+                s.with_values({"iterations": None}).as_values() for s in (saved, settings)
+            )
             if changed := [key for key in before | now if before.get(key) != now.get(key)]:
                 raise ValueError(
                     f"{folder} holds a run with another {', '.join(changed)}; go on with it by "
@@ -64,9 +66,10 @@ class Run:
         """Train up to the settings' iterations, and write the summary last of all."""
         agent = self.agent
         left = max(
-            self.settings.timesteps(agent.horizon, bool(agent.model)) - agent.num_timesteps, 0
+            self.settings.n_timesteps(agent.horizon, bool(agent.model)) - agent.num_timesteps, 0
         )
         self.checkpoint()
+        share_optima(self.settings, agent)
         interval = 10**6 if agent.model and agent.model.dynamics.is_compiled else 20_000
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
@@ -79,7 +82,11 @@ class Run:
 
     def _checkpoint_if_due(self, agent: Agent) -> None:
         if time.perf_counter() >= self._next_checkpoint:
-            self.checkpoint()
+            try:
+                self.checkpoint()
+            except PermissionError as error:  # A lock that lasts need not end the run.
+                warnings.warn(f"a checkpoint was skipped: {error}", stacklevel=2)
+                self._next_checkpoint = time.perf_counter() + 30 * _CHECKPOINT_SECONDS
 
 
 def saved_settings(folder: PathLike) -> Settings:

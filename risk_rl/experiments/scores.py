@@ -92,17 +92,24 @@ def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
 
 
 def dominates(one: Result, other: Result, alpha: float) -> bool:
-    """No worse in mean and static CVaR, and better in one by more than the noise.
+    """No worse in mean and static CVaR, and better in one by more than the noise."""
+    if one.mean.value < other.mean.value or one.static_cvar.value < other.static_cvar.value:
+        return False
+    return any(gain(one, other, alpha, share).low > 0 for share in (0, 1))
+
+
+def gain(one: Result, other: Result, alpha: float, tail_share: float) -> Estimate:
+    """How far `one` is ahead in the mean (a share of 0), in static CVaR (1), or in a mix.
 
     Where both met the same noise, it is the episode-by-episode differences that count.
     """
-    gains = one.mean.value - other.mean.value, one.static_cvar.value - other.static_cvar.value
-    if min(gains) < 0:
-        return False
-    tails = [_tail_terms(result.totals, result.var.value, alpha) for result in (one, other)]
-    errors = _error_between(one.totals, other.totals), _error_between(*tails)
+    values, terms = [], []
+    for result in (one, other):
+        tail = _tail_terms(result.totals, result.var.value, alpha)
+        values.append((1 - tail_share) * result.mean.value + tail_share * result.static_cvar.value)
+        terms.append((1 - tail_share) * result.totals + tail_share * tail)
     rounding = 1e-9 * np.max(abs(one.totals))
-    return any(gain > _Z * error + rounding for gain, error in zip(gains, errors, strict=True))
+    return _around(values[0] - values[1], _Z * _error_between(*terms) + rounding)
 
 
 def _error_between(one: np.ndarray, other: np.ndarray) -> float:

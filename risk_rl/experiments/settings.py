@@ -1,9 +1,9 @@
 """One run's settings, from TOML files and flags, and the env and agent that they describe."""
 
 import importlib
+import importlib.metadata
 import json
 import os
-import shlex
 import sys
 import tomllib
 from collections.abc import Mapping
@@ -28,6 +28,7 @@ from risk_rl.model import Model
 
 _SAMPLERS = ("auto", "none", "default", "paper")
 AGENTS: dict[str, type[Agent]] = {"nested": QBRMAgent, "static": StaticAgent}
+_LENGTHS = ("iterations", "timesteps")
 _FOR_NESTED = ("exploration", "stepsize", "quantile_bounds", "q_bounds", "watch")
 
 
@@ -51,6 +52,7 @@ class Settings:
     scenarios: int = 50_000
     objective: str = "nested"
     aversion: float | None = None
+    timesteps: int | None = None
     env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -59,11 +61,13 @@ class Settings:
         one_of("measure", self.measure, MEASURES)
         one_of("objective", self.objective, AGENTS)
         one_of("sampler", self.sampler, _SAMPLERS)
+        if self.iterations is not None and self.timesteps is not None:
+            raise ValueError("give iterations or timesteps, not both")
         # One spelling, so that weights 1 and 1.0 are one run.
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
-        for name, least in (("iterations", 1), ("horizon", 1), ("scenarios", 1), ("seed", 0)):
+        for name in (*_LENGTHS, "horizon", "scenarios", "seed"):
             if getattr(self, name) is not None:
-                checked[name] = whole_number(name, getattr(self, name), least)
+                checked[name] = whole_number(name, getattr(self, name), int(name != "seed"))
         for name in ("quantile_bounds", "q_bounds"):
             if isinstance(bounds := getattr(self, name), list | tuple):
                 checked[name] = [float(bound) for bound in bounds]  # JSON holds inf as text.
@@ -74,13 +78,14 @@ class Settings:
         own = {
             one_of("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
         }
+        own = dict.fromkeys(_LENGTHS if own.keys() & _LENGTHS else ()) | own  # The later wins.
         arguments = self.env_arguments if own.get("env", self.env) == self.env else {}
         given = {key[4:]: value for key, value in values.items() if key.startswith("env.")}
         return replace(self, **own, env_arguments={**arguments, **given})
 
     def with_file(self, path: PathLike) -> Self:
         """Read a table [env] of `id` and the env's arguments, and a table [agent] of the rest."""
-        content = Path(path).read_bytes()
+        content = _found(path).read_bytes()
         try:
             is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
             tables = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
@@ -104,7 +109,7 @@ class Settings:
         arguments = values.pop("env_arguments")
         return values | {f"env.{key}": value for key, value in arguments.items()}
 
-    def problem_flags(self) -> str:
+    def problem_flags(self) -> list[str]:
         """The flags that set its env and measure, where those are not the defaults."""
         names = ("env", "horizon", "measure", "alpha", "weight", "aversion")
         given = {name: getattr(self, name) for name in names}
@@ -115,8 +120,15 @@ class Settings:
             for word in (f"--{name}", str(x))
         ]
         for name, value in self.env_arguments.items():
-            words += ["--env-arg", f"{name}={json.dumps(plain(value))}"]
-        return shlex.join(words)
+            words += ["--env-arg", f"{name}={_toml(value)}"]
+        return words
+
+    @property
+    def problem(self) -> str:
+        """Its name, for a reader."""
+        given = {"horizon": self.horizon} if self.horizon else {}
+        listed = ", ".join(f"{k}={_toml(x)}" for k, x in (given | self.env_arguments).items())
+        return f"{self.env} ({listed})" if listed else self.env
 
     @property
     def risk(self) -> RiskMeasure:
@@ -127,9 +139,10 @@ class Settings:
         kind = MEASURES[self.measure]
         return kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
 
-    def timesteps(self, horizon: int, compiled: bool) -> int:
+    def n_timesteps(self, horizon: int, compiled: bool) -> int:
         """By default a million iterations, or a million steps of a far slower black box."""
-        return horizon * (self.iterations or (10**6 if compiled else -(-(10**6) // horizon)))
+        usual = 10**6 if compiled else -(-(10**6) // horizon)
+        return self.timesteps or horizon * (self.iterations or usual)
 
     def make_env(self) -> Env:
         try:
@@ -188,3 +201,24 @@ class Settings:
         name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
         arguments = {name: self.horizon, **arguments} if self.horizon else arguments
         return gym.make(self.env, **arguments)
+
+
+def _found(path: PathLike) -> Path:
+    """A ready-made file, such as envs/inventory.toml, is installed with the package too."""
+    if Path(path).exists() or Path(path).parent.as_posix() not in ("envs", "agents"):
+        return Path(path)
+    places = [Path(__file__).parents[2] / path]  # Where an editable install has it.
+    for package in importlib.metadata.distributions(name="risk_rl"):
+        places += [Path(str(f.locate())) for f in package.files or () if f.match(str(path))]
+    return next((place for place in places if place.is_file()), Path(path))
+
+
+def _toml(value: object) -> str:
+    """In single quotes where it can be, because Windows shells disagree on double ones."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{_toml(k)}={_toml(x)}" for k, x in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_toml, value))}]"
+    if isinstance(value, str) and value.isprintable() and "'" not in value:
+        return f"'{value}'"
+    return repr(value) if isinstance(value, float) else json.dumps(plain(value))

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from risk_rl.envs.stack import Problem
-from risk_rl.experiments.scores import SCORES, Result, dominates
+from risk_rl.envs.lanes import is_vector
+from risk_rl.envs.model_env import ModelEnv
+from risk_rl.envs.stack import Problem, env_of
+from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
+from risk_rl.experiments.scores import SCORES, Result, dominates, gain
 from risk_rl.experiments.text import number
 from risk_rl.files import Record
 from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,6 +23,39 @@ class Standings:
     risk: Risk
     alpha: float
     min_mean: float | None = None
+    name: str | None = None
+
+    @property
+    def problem(self) -> str:
+        """Its name for a reader: the one given, or else its id or class."""
+        if self.name or isinstance(self.env, str | Model):
+            return self.name or str(self.env)
+        base = env_of(self.env).unwrapped
+        own = base.model if type(base) is ModelEnv else type(base).__name__
+        return str(self.env if is_vector(self.env) else base.spec.id if base.spec else own)
+
+    @property
+    def neutral(self) -> Result:
+        """The risk-neutral baseline, or without one the policy with the highest mean."""
+        found = self.results.get(NEUTRAL) or self.results.get(Q_LEARNING)
+        return found or max(self.results.values(), key=lambda result: result.mean.value)
+
+    @property
+    def reaches_min_mean(self) -> bool:
+        least = self.min_mean
+        return least is not None and any(r.mean.value >= least for r in self.results.values())
+
+    @cached_property
+    def recommended(self) -> Result:
+        """The safest result that keeps `min_mean`, if that was given and any does.
+
+        Otherwise it has the highest sum of mean and static CVaR, unless its lead over the
+        risk-neutral baseline is within the noise.
+        """
+        if self.min_mean is not None and self.reaches_min_mean:
+            return self.best(self.min_mean)
+        leader = max(self.results.values(), key=balance)
+        return leader if gain(leader, self.neutral, self.alpha, 0.5).low > 0 else self.neutral
 
     @cached_property
     def dominated(self) -> dict[str, list[str]]:
@@ -51,3 +88,7 @@ class Standings:
             row["gap_closed"] = result.gap_closed
             row["dominated_by"] = "; ".join(self.dominated.get(result.name, ()))
         return rows
+
+
+def balance(result: Result) -> float:
+    return result.mean.value + result.static_cvar.value

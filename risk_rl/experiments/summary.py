@@ -1,7 +1,6 @@
 """A run's three numbers, beside the optimum's and the risk-neutral policy's, with advice."""
 
 import math
-import shlex
 
 import numpy as np
 
@@ -11,15 +10,22 @@ from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.lineup import Q_LEARNING, q_learner
 from risk_rl.experiments.scores import estimates
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.text import columns, gap_text, interval, needs_training, number
+from risk_rl.experiments.text import columns, gap_text, interval, needs_training, number, wrapped
 from risk_rl.files import PathLike, Record
 from risk_rl.model import Model
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.stepping import WeightedError, roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
+from risk_rl.shell import own_command
 
 _BOTH = ("mean", "static_cvar")
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
+
+
+def share_optima(settings: Settings, agent: Agent) -> None:
+    """Let the log use the exact answers that the summary will need, so that none is found twice."""
+    if agent.model:
+        agent.optima_of(agent.model, settings.scenarios)
 
 
 def summarize(
@@ -98,9 +104,12 @@ def _black_box_text(summary: Record, alpha: float) -> list[str]:
 def summary_text(summary: Record, folder: PathLike | None = None) -> str:
     """`folder` is where the run can be resumed."""
     settings = Settings().with_values(summary["settings"])
-    lines = [f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}"]
+    lines = [
+        f"Problem: {settings.problem}",
+        f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}",
+    ]
     if "optimum" not in summary.get("policies", ()):
-        return "\n".join(lines + _black_box_text(summary, settings.alpha))
+        return wrapped(lines + _black_box_text(summary, settings.alpha))
     if summary.get("starts", 1) > 1:
         lines.append(
             f"Episodes start in one of {summary['starts']:,} states, and that luck counts as risk."
@@ -109,7 +118,8 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
     scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
     if "agent" in scores:
         progress = gap_text(summary["gap_closed"])
-        lines += ["", f"After {summary['iterations']:,} iterations, the agent {progress}"]
+        unit = _unit(settings)
+        lines += ["", f"After {summary[unit]:,} {unit}, the agent {progress}"]
     header = ["policy", value.replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
     rows = [[name, *(number(x, scale) for x in row.values())] for name, row in scores.items()]
     lines += ["", columns(header, rows), ""]
@@ -125,7 +135,7 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
         f"{number(abs(mean), scale)} of the mean and {'loses' if tail < 0 else 'gains'} "
         f"{number(abs(tail), scale)} of static CVaR."
     )
-    return "\n".join(lines + _advice(summary, settings, folder))
+    return wrapped(lines + _advice(summary, settings, folder))
 
 
 def _changes(scores: Record, name: str) -> list[float]:
@@ -141,7 +151,7 @@ def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> lis
         cause = "as a nested measure can" if max(_changes(scores, "optimum")) < 0 else "so far"
         lines += [
             f"It loses on both, {cause}. To guard the total instead of each step, run:",
-            f"  risk-rl {command} --objective static {settings.problem_flags()}".rstrip(),
+            f"  {own_command(command, '--objective', 'static', *settings.problem_flags())}",
         ]
     if folder is not None:
         # Where there is no gap to close, the shortfall is held against the spread of the totals.
@@ -155,10 +165,19 @@ def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> lis
             or (is_off_scale and is_short)
             or (loses and is_short and not is_to_blame)
         ):
-            code = f" --env {shlex.quote(settings.env)}" if ":" in settings.env else ""
+            more = f"--{_unit(settings)}", 4 * summary[_unit(settings)]
             lines += [
                 "It needs more training. To go on, run:",
-                f"  risk-rl train --resume --out {shlex.quote(str(folder))}{code} "
-                f"--iterations {4 * summary['iterations']}",
+                f"  {resuming(settings, folder, *more)}",
             ]
     return lines
+
+
+def resuming(settings: Settings, folder: PathLike, *flags: object) -> str:
+    """The command that goes on with a run. Code is imported only where a command names it."""
+    code = ("--env", settings.env) if ":" in settings.env else ()
+    return own_command("train", "--resume", "--out", folder, *code, *flags)
+
+
+def _unit(settings: Settings) -> str:
+    return "timesteps" if settings.timesteps else "iterations"

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import product
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from gymnasium.envs.registration import EnvSpec
 from risk_rl.agents import StaticAgent
 from risk_rl.experiments.runs import FORMAT_VERSION
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.summary import summarize
+from risk_rl.experiments.summary import share_optima, summarize
 from risk_rl.files import (
     PathLike,
     Record,
@@ -29,8 +29,8 @@ from risk_rl.files import (
     write_json,
 )
 
-# A run's name, with its summary and saved agent, or else with what went wrong. Workers send the
-# agent back, so that they need no folder in common with the caller.
+# A run's name, with its summary and files, or else with what went wrong. Workers send the
+# files back, so that they need no folder in common with the caller.
 Outcome = tuple[str, tuple[Record, dict[str, bytes]] | str]
 
 
@@ -46,7 +46,8 @@ def sweep(
 
     Keys of `grid` and `settings` are those of a settings file, with "env.NAME" for an argument of
     the env. Each run is saved in its own folder under `out` as soon as it ends, and skipped from
-    then on. A failed run has status "failed" and is tried again next time.
+    then on. Its TensorBoard log arrives with it. A failed run has status "failed" and is tried
+    again next time.
 
     Args:
         n_jobs: Local processes, as in joblib.
@@ -80,6 +81,8 @@ def sweep(
         if isinstance(outcome, str):
             errors[name] = outcome
         else:
+            for stale in (folder / name).glob("*/events.out.tfevents.*"):  # Of a run cut short.
+                stale.unlink()
             for file, content in outcome[1].items():
                 write_bytes(folder / name / file, content)
             write_json(folder / name / "summary.json", outcome[0], FORMAT_VERSION)
@@ -121,19 +124,26 @@ def _name(run: Settings) -> str:
 
 def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str]) -> Outcome:
     """A worker may be old, and has not seen what its caller registered or put on the path."""
+    from risk_rl.agents.events import EventFile
+
     sys.path += [folder for folder in folders if folder not in sys.path]
     gym.registry.update({spec.id: spec} if spec else {})
     try:
         agent = settings.make_agent()
-        agent.learn(settings.timesteps(agent.horizon, bool(agent.model)))
-        summary, _ = summarize(settings, agent, has_baseline=False)
-        with tempfile.TemporaryDirectory() as folder:
-            agent.save(Path(folder, "agent.npz"))
+        with tempfile.TemporaryDirectory() as temporary:
+            agent.tensorboard_log = folder = Path(temporary)
+            share_optima(settings, agent)
+            agent.learn(settings.n_timesteps(agent.horizon, bool(agent.model)))
+            with closing(EventFile(folder / str(agent.logbook.name))) as events:
+                events.hparams(name, settings.as_values())
+            summary, _ = summarize(settings, agent, has_baseline=False)
+            agent.save(folder / "agent.npz")
             if isinstance(agent, StaticAgent):
-                agent.plan.save(Path(folder, "plan.npz"))
+                agent.plan.save(folder / "plan.npz")
+            paths = [path for path in folder.rglob("*") if path.is_file()]
             return name, (
                 summary,
-                {path.name: path.read_bytes() for path in Path(folder).iterdir()},
+                {p.relative_to(folder).as_posix(): p.read_bytes() for p in paths},
             )
     except Exception as error:
         return name, f"{type(error).__name__}: {error}"

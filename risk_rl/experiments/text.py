@@ -1,7 +1,11 @@
 """Numbers and tables for a terminal."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+
+WIDTH, _NAME_WIDTH = 100, 24
 
 
 def number(value: float | None, scale: float | None = None) -> str:
@@ -12,16 +16,44 @@ def number(value: float | None, scale: float | None = None) -> str:
     return f"{value:z,.{max(3 - digits, 0)}f}" if -6 < digits < 15 else f"{value:.3e}"
 
 
-def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = [
-        ["".join(c if c.isprintable() else " " for c in cell) for cell in row]
-        for row in (header, *rows)
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+def count(value: float) -> str:
+    """With three digits, like 24.0M."""
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if value >= size:
+            return f"{value / size:.3g}{suffix}" if value < 999.5 * size else f"{value:.2g}"
+    return number(value, 1000)
+
+
+def wrapped(lines: Iterable[str]) -> str:
+    """For a terminal. Tables and indented commands stay as they are."""
     return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-        for name, *cells in lines
+        line
+        if "\n" in line or line.startswith("  ")
+        else textwrap.fill(_printable(line), WIDTH, break_on_hyphens=False)
+        for line in lines
     )
+
+
+def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A row of one cell is a heading. Columns that do not fit go on in a second table."""
+    lines = [[*map(_printable, row)] for row in (header, *rows)]
+    full = [line for line in lines if len(line) == len(header)]
+    first, *widths = (max(map(len, column)) for column in zip(*full, strict=True))
+    first = min(first, max(WIDTH - sum(widths) - 2 * len(widths), _NAME_WIDTH))
+    n = max(sum(first + end <= WIDTH for end in accumulate(w + 2 for w in widths)), 1)
+    text: list[str] = []
+    for name, *cells in lines:
+        if cells and len(name) > first:  # A long name gets a line to itself.
+            text, name = [*text, *textwrap.wrap(name, WIDTH)], ""
+        text.append("  ".join([name.ljust(first), *map(str.rjust, cells[:n], widths)]).rstrip())
+    if n < len(widths):
+        head, *rest = ([line[0], *line[n + 1 :]] for line in lines)
+        text += ["", columns(head, rest)]
+    return "\n".join(text)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def gap_text(percent: float) -> str:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.market.battery import ROUNDING, Physics, profit, storage_levels
+from risk_rl.memory import require_memory
 
 
 def perfect_foresight(test: pd.DataFrame, battery: Physics) -> np.ndarray:

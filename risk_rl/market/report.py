@@ -99,10 +99,16 @@ def _page(results: Results) -> str:
     ]
     parts = [
         pages.bullets(facts),
-        pages.table(["", *table], table.itertuples()),
+        pages.table(["", *table], map(pages.Row, table.itertuples())),
         pages.paragraph(DEFINITIONS),
-        pages.picture(_profit_plot(results), "Cumulative profit, and the worst days"),
-        pages.picture(_trading_plot(first_name, first), "Prices, bids and stored energy"),
+        pages.picture(
+            _profit_plot(results), "Cumulative profit, and the worst days", _profit_plot(results)
+        ),
+        pages.picture(
+            _trading_plot(first_name, first),
+            "Prices, bids and stored energy",
+            _trading_plot(first_name, first),
+        ),
         pages.heading("Assumptions"),
         pages.paragraph(ASSUMPTIONS),
     ]

@@ -94,7 +94,7 @@ def measure(
     return total + tilted(terms.tilts, t, values, weights)
 
 
-_vectorized = partial(jit, fastmath={"reassoc", "nsz", "contract"})
+_vectorized = partial(inline, forceinline=False, fastmath={"reassoc", "nsz", "contract"})
 
 
 @_vectorized
@@ -140,7 +140,7 @@ def quantile(values: np.ndarray, weights: Weights, tail: float, scratch: np.ndar
     return _select(values, weights, tail, pivot, scratch)
 
 
-@jit
+@partial(inline, forceinline=False)
 def _select(
     values: np.ndarray, weights: Weights, mass: float, pivot: float, scratch: np.ndarray
 ) -> float:

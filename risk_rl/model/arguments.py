@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import plain_array, require_memory
+from risk_rl.checks import plain_array
+from risk_rl.memory import require_memory
 from risk_rl.model.parts import Layout, Member, Parts
 
 Feasible = ArrayLike | Callable[..., bool] | None

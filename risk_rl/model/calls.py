@@ -9,7 +9,7 @@ import numpy as np
 from numba import carray, float64, int32, intp, literal_unroll, typeof, types
 from numba.extending import overload
 
-from risk_rl.compiling import inline
+from risk_rl.compiling import helper, inline
 from risk_rl.compiling.functions import Adapter
 from risk_rl.compiling.native import FLOATS, Pointer, caller, on_stack, read_tuple, unpack
 
@@ -88,7 +88,7 @@ def _density(extra: int, t: int, noise: Pointer) -> float:
     return FUNCTION(t & _NOT_NEGATIVE, read_tuple(noise, 0, 1, WIDTH), *unpack(extra, EXTRA))
 
 
-@inline
+@helper
 def step(model: Handle, place: Place, noise: np.ndarray) -> tuple[int, float]:
     """The next state and the reward, checked."""
     address, extra = model.step
@@ -105,7 +105,7 @@ def _step(extra: int, place: Place, noise: Pointer) -> tuple[int, float]:
     return int(after) if after == int(after) else NOT_WHOLE, float(reward)
 
 
-@inline
+@helper
 def step_cell(
     model: Handle, place: Place, noise: np.ndarray, next_states: np.ndarray, rewards: np.ndarray
 ) -> None:

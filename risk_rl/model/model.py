@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, require_memory, whole_number
+from risk_rl.checks import number_in, whole_number
+from risk_rl.memory import require_memory
 from risk_rl.model import outcomes as finite
 from risk_rl.model import toy_text
 from risk_rl.model.arguments import (

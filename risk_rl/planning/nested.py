@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
 from risk_rl.envs.model_env import check_actions
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures.measures import Risk, stage_terms
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
 from risk_rl.planning.frames import table_frame

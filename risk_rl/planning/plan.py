@@ -8,10 +8,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.archives import Archive, write_archive
+from risk_rl.archives import Archive, File, write_archive
 from risk_rl.compiling import inline, jit
 from risk_rl.envs.spaces import Spaces
-from risk_rl.files import PathLike
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
 from risk_rl.planning.frames import policy_frame
@@ -124,7 +123,7 @@ class StaticPlan:
             ).tolist()
         return tuple(np.quantile(changes, (0.05, 0.95))) if changes else (np.nan, np.nan)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: File) -> None:
         """An earlier file stays whole until this one is."""
         numbers = [self.value, self.target, self.grid.spacing]
         arrays = {
@@ -140,7 +139,7 @@ class StaticPlan:
         write_archive(path, "StaticPlan", facts, arrays | {"numbers": np.array(numbers)})
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
+    def load(cls, path: File) -> Self:
         """No code is run."""
         archive = Archive(path, "StaticPlan")
         with archive.blamed():

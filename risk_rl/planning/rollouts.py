@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from risk_rl.checks import require_memory, whole_number
-from risk_rl.envs.stack import Problem, agreed, unaltered_model
+from risk_rl.checks import whole_number
+from risk_rl.envs.stack import Problem, agreed, env_of, unaltered_model
 from risk_rl.envs.vector import advance
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
@@ -35,9 +36,8 @@ def simulate(
     """
     n, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, 0)
     require_memory(100.0 * n, f"{n:,} episodes")
-    if not (model := unaltered_model(problem)):
-        assert not isinstance(problem, Model)
-        return roll_out(problem, policy, n, seed, horizon, discount)
+    if not (model := unaltered_model(env := env_of(problem))):
+        return roll_out(env, policy, n, seed, horizon, discount)
     agreed(model, "horizon", horizon), agreed(model, "discount", discount)
     for *_, earned in episodes(model, policy, n, seed):  # noqa: B007
         pass

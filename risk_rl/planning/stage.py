@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from risk_rl.checks import require_memory, whole_number
+from risk_rl.checks import whole_number
 from risk_rl.compiling import variant
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.model.calls import Handle, step_cell
 from risk_rl.model.outcomes import Outcomes, row_of

@@ -49,7 +49,7 @@ def roll_out(
     An agent's own env is left as it was.
     """
     is_own = getattr(getattr(policy, "env", None), "unwrapped", None) is env.unwrapped
-    with _global_draws_undone() if is_own else nullcontext():
+    with global_draws_undone() if is_own else nullcontext():
         env, heeds_masks = copy_of(env) if is_own else env, getattr(policy, "HEEDS_MASKS", False)
         return _totals(env, policy, n, seed, horizon, discount, n_steps, heeds_masks)
 
@@ -69,7 +69,7 @@ class Trial:
         self._measures |= {"static_value": risk} if isinstance(risk, RiskMeasure) else {}
 
     def scores(self, policy: Policy) -> dict[str, float]:
-        with _global_draws_undone(), suppress(WeightedError):
+        with global_draws_undone(), suppress(WeightedError):
             totals = _totals(self._env, policy, 2000, 0, *self._limits, heeds_masks=True)
             return {name: measure(totals) for name, measure in self._measures.items()}
         return {}
@@ -84,7 +84,7 @@ def copy_of(env: Env) -> Env:
 
 
 @contextmanager
-def _global_draws_undone() -> Iterator[None]:
+def global_draws_undone() -> Iterator[None]:
     """An env may draw from the global generators, and training must not notice."""
     states = np.random.get_state(), random.getstate()
     try:
@@ -95,13 +95,13 @@ def _global_draws_undone() -> Iterator[None]:
 
 
 @contextmanager
-def _true_distribution(env: Env) -> Iterator[None]:
+def true_distribution(env: Env) -> Iterator[None]:
     sampler = sampler_of(env) or SimpleNamespace()
-    sampler.is_on = False
+    was_on, sampler.is_on = getattr(sampler, "is_on", True), False
     try:
         yield
     finally:
-        sampler.is_on = True
+        sampler.is_on = was_on
 
 
 def _totals(
@@ -129,7 +129,7 @@ def _totals(
         else whole_number("horizon", horizon, 1, own_horizon or np.inf)
     )
     totals = np.zeros(n)
-    with _true_distribution(env):
+    with true_distribution(env):
         for i, episode_seed in enumerate(
             np.random.default_rng([seed, 2]).integers(2**31, 2**62, n).tolist()
         ):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import require_memory
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.sampling.mixture import Mixture, new_draws, propose_many
 

@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
+
+from risk_rl.compiling.pipelines import KernelCompiler, announced
 
 COUNT_COMPILES = """if True:
     import numba.core.event as event, risk_rl
@@ -77,3 +80,11 @@ def test_importing_stays_light():
         print({"torch", "pandas", "matplotlib"} & set(sys.modules))
     """
     assert run_python(code).stdout == "set()\n"
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens():
+    said, kernel = [], numba.njit(lambda x: x + 1, pipeline_class=KernelCompiler)
+    for _ in range(2):
+        with announced(said.append):
+            assert (kernel(1), kernel(1.5)) == (2, 2.5)
+    assert [news.split(",")[0] for news in said] == ["Compiling"]

@@ -107,13 +107,13 @@ def test_plots_are_figures_that_name_their_policies(comparison, plot):
 
 def test_deep_baselines_learn_under_masks_and_log_to_the_same_folder(tmp_path):
     pytest.importorskip("stable_baselines3")
-    options = BARE | {"baselines": ["dqn", "ppo", "random"], "baseline_timesteps": 12_000}
+    options = BARE | {"baselines": ["dqn", "ppo", "random"], "baseline_timesteps": 5000}
     results = compare(
         puterman(), None, Mean(), tensorboard_log=tmp_path, n_episodes=20_000, **options
     ).results
     for name in ("DQN", "PPO"):
         assert results[name].mean.value > results["random"].mean.high + 1
-        assert results[name].samples >= 12_000
+        assert results[name].samples in range(5000, 5250)
         assert list(tmp_path.glob(f"{name}_1/events*"))
 
 
@@ -123,8 +123,9 @@ def test_ppos_learning_rate_stays_positive_past_its_budget(monkeypatch):
         ppo, "train", lambda x: rates.append(x.lr_schedule(1 - x.num_timesteps / 2100))
     )
     compare(puterman(), None, Mean(), **BARE | {"baselines": ["ppo"], "baseline_timesteps": 2100})
-    assert len(rates) == 2
-    assert rates[0] > rates[1] > 0
+    assert len(rates) >= 20
+    assert rates == sorted(rates, reverse=True)
+    assert rates[-1] > 0
 
 
 def test_a_missing_extra_or_unknown_baseline_is_reported_before_any_work(monkeypatch):

@@ -1,4 +1,6 @@
 import pytest
+from events import curves_in, values_in
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 from risk_rl.agents import QBRMAgent
 from risk_rl.experiments import sweep
@@ -56,3 +58,13 @@ def test_a_worker_that_dies_loses_only_its_own_run(tmp_path, monkeypatch):
 def test_an_unknown_key_stops_the_sweep(tmp_path):
     with pytest.raises(ValueError, match="did you mean 'weight'"):
         sweep({"wieght": [0.1]}, tmp_path)
+
+
+def test_each_run_has_curves_and_its_settings_for_the_hparams_view(serial):
+    rows, folder = serial
+    for row in rows:
+        log = folder / row["run"] / "QBRM_1"
+        (data,) = (x.metadata.plugin_data for _, x in values_in(log) if "hparams" in x.tag)
+        given = parse_session_start_info_plugin_data(data.content).hparams
+        assert [given[key].number_value for key in GRID] == [row[key] for key in GRID]
+        assert curves_in(log)["eval/q_error"][-1] == (6000, pytest.approx(row["q_error"]))

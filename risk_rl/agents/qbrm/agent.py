@@ -43,12 +43,14 @@ class QBRMAgent(Agent):
     env under a wrapper that may change it, is a black box that trains through `reset` and `step`.
 
     Args:
+        env: Also a registered id, or a vector env, which is always a black box.
         risk: A measure, or a list with one for each stage.
         horizon, discount: For a black box. By default its time limit, and 1.
         exploration: The chance of exploring: the paper's epsilon times the number of pairs.
         quantile_bounds, q_bounds: The projection intervals, as (low, high).
         tensorboard_log: A folder; each agent logs to a new subfolder.
         watch: The (t, state, action) whose quantiles, Q and mixture weights are logged.
+        verbose: 1 prints the main scores of each record, and 2 all that is logged.
     """
 
     NAME, OBJECTIVE = "QBRM", "nested"
@@ -67,8 +69,10 @@ class QBRMAgent(Agent):
         q_bounds: Bounds = None,
         tensorboard_log: PathLike | None = None,
         watch: tuple[int, int, int] | None = None,
+        verbose: int = 0,
+        **unknown: object,
     ) -> None:
-        super().__init__(env, risk, seed, horizon, discount, tensorboard_log)
+        super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
         if not isinstance(stepsize, Stepsize):
             raise TypeError(
                 f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {stepsize!r}"
@@ -214,16 +218,20 @@ class QBRMAgent(Agent):
         return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
 
     def _scalars(self, yardstick: Yardstick | None, scores: Scores) -> Scores:
+        scalars = {}
+        if yardstick:
+            scalars["eval/percent_optimal"] = yardstick.percent_optimal(scores["nested_value"])
+        if self.logbook.measures and self.logbook.measures[0] != self.risk:
+            return scalars  # Its own estimates are of another quantity than the charts hold.
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
         t, state = (self.horizon - 1, model.initial_state) if model else (0, 0)
         place = self._watch or (t, state, int(allowed[t, state].argmax()))
         cell = self._tables.cells[place]
-        scalars = {f"cell/quantile_{i}": u for i, u in enumerate(cell["quantiles"])}
+        scalars |= {f"cell/quantile_{i}": u for i, u in enumerate(cell["quantiles"])}
         scalars["cell/q"] = cell["q"] if cell["visits"] else 0.0
         if self._mixture:
             scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(self._mixture.shares(place))}
         if yardstick:
-            scalars["eval/percent_optimal"] = yardstick.percent_optimal(scores["nested_value"])
             scalars["eval/q_error"] = yardstick.q_error(self.q)
         return scalars
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from risk_rl.checks import require_memory
 from risk_rl.compiling import jit
+from risk_rl.memory import require_memory
 
 N_FEATURES = 4
 _LEAST_COUNT = 10

@@ -4,10 +4,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.checks import require_memory
 from risk_rl.compiling import inline, spliced
 from risk_rl.compiling.native import select
 from risk_rl.measures.kernels import Terms, phi
+from risk_rl.memory import require_memory
 from risk_rl.model.calls import Place, not_negative
 
 

@@ -43,9 +43,11 @@ class StaticAgent(Agent):
     `step`. The policy depends on what has been earned, so run it under `ObserveEarned`.
 
     Args:
+        env: Also a registered id, or a vector env, which is always a black box.
         risk: Mean, VaR, CVaR, MeanCVaR, Entropic or EVaR.
         horizon, discount: For a black box. By default its time limit, and 1.
         tensorboard_log: A folder; each agent logs to a new subfolder.
+        verbose: 1 prints the main scores of each record, and 2 all that is logged.
     """
 
     NAME, OBJECTIVE = "Static", "static"
@@ -62,11 +64,13 @@ class StaticAgent(Agent):
         horizon: int | None = None,
         discount: float | None = None,
         tensorboard_log: PathLike | None = None,
+        verbose: int = 0,
+        **unknown: object,
     ) -> None:
-        objective_of(risk)
         if isinstance(env, ObserveEarned):
             discount = env.discount if discount is None else discount
-        super().__init__(env, risk, seed, horizon, discount, tensorboard_log)
+        super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
+        objective_of(risk)
         self._memory, (horizon, n_states, n_actions) = Memory(self.shape), self.shape
         # For a model: its cells, and the draw that the stage under way is meeting.
         self._places = np.argwhere(self.model.dynamics.allowed).copy() if self.model else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import inline, jit
+from risk_rl.compiling import helper, inline, jit
 
 ATOM = np.dtype(
     [
@@ -85,7 +85,7 @@ def _insert(rows: np.ndarray, first: int, end: int, source: int) -> int:
     return end + 1
 
 
-@inline
+@helper
 def _coarsen(rows: np.ndarray, first: int, end: int, room: int) -> int:
     """Merge within the finest bins that leave few enough atoms, and give the new end."""
     if end - first <= room:

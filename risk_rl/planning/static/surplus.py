@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.checks import require_memory
-from risk_rl.compiling import borrow, inline, jit
+from risk_rl.compiling import borrow, helper, inline, jit
+from risk_rl.memory import require_memory
 from risk_rl.planning.plan import Grid, window_at
 from risk_rl.planning.stage import in_parallel
 from risk_rl.planning.static.table import Caution, Table, reward_at, row_at, standard_error
@@ -193,7 +193,7 @@ def _add_line(
         squares[j] += chance * (first + rise * j) ** 2
 
 
-@inline
+@helper
 def _values_at(recursion: Recursion, t: int, state: int) -> np.ndarray:
     first, n = window_at(recursion.grid, t, state)
     first -= window_at(recursion.grid, t, 0)[0]

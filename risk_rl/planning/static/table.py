@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.checks import require_memory
 from risk_rl.compiling import borrow, inline, jit
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.stage import Sampled, Stage, share_stage
 from risk_rl.planning.static.atoms import ATOM, Atoms, gather, spread_from, stretch

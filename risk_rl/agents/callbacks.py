@@ -1,0 +1,81 @@
+"""The callbacks of one call of `learn`. Each says how long it can wait, so training stays fast."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, Protocol
+
+from risk_rl.agents.black_box import BlackBox
+from risk_rl.agents.monitor import N_RECORDS, Monitor
+from risk_rl.agents.vector_box import VectorBox
+from risk_rl.checks import whole_number
+from risk_rl.planning.policies import n_arguments
+
+Callback = Any  # A function of the agent, one of stable-baselines3's, or a list of them.
+
+
+class Hook(Protocol):
+    @property
+    def wait(self) -> float:
+        """The timesteps until it must next be called."""
+
+    def after(self, n_steps: int, is_last: bool) -> bool:
+        """Hear that so many more are done, and say whether to go on."""
+
+
+class Hooks:
+    """All of a run's callbacks, as one `Hook`."""
+
+    def __init__(
+        self, agent: Any, callback: Callback, interval: int | None, n_steps: int, box: BlackBox
+    ) -> None:
+        interval = None if interval is None else whole_number("interval", interval)
+        self._hooks: list[Hook] = []
+        self._n_steps, self._library, theirs = n_steps, None, []
+        listed = callback if isinstance(callback, list | tuple) else [callback]
+        for one in (x for x in listed if x is not None):
+            if isinstance(one, type) or not (callable(one) or hasattr(one, "init_callback")):
+                raise TypeError(
+                    "a callback must be a function of the agent, an instance of "
+                    f"stable-baselines3's BaseCallback, or a list of those, got {one!r}"
+                )
+            if hasattr(one, "init_callback") or n_arguments(one) == 2:  # Locals and globals.
+                theirs.append(one)
+            else:
+                spacing = interval or max(math.ceil(n_steps / N_RECORDS), 1)
+                self._hooks.append(_Periodic(one, agent, spacing, box))
+        if theirs:
+            from risk_rl.agents.sb3 import LibraryCallbacks
+
+            self._library = LibraryCallbacks(agent, theirs, box, interval)
+            self._hooks.append(self._library)
+
+    @contextmanager
+    def running(self, log: Monitor, name: str) -> Iterator[None]:
+        with self._library.running(log, name, self._n_steps) if self._library else nullcontext():
+            yield
+
+    @property
+    def wait(self) -> float:
+        return min((hook.wait for hook in self._hooks), default=math.inf)
+
+    def after(self, n_steps: int, is_last: bool) -> bool:
+        answers = [hook.after(n_steps, is_last) for hook in self._hooks]
+        return all(answers)
+
+
+class _Periodic:
+    """Calls a function every `interval` timesteps, and at the end. Only False stops the run."""
+
+    def __init__(self, function: Callable, agent: object, interval: int, box: BlackBox) -> None:
+        self._function, self._agent, self._box = function, agent, box
+        self._interval = self.wait = interval
+
+    def after(self, n_steps: int, is_last: bool) -> bool:
+        self.wait -= n_steps
+        if self.wait > 0 and not is_last:
+            return True
+        self.wait, answer = self._interval, self._function(self._agent)
+        # It may have used the env. A vector env's episodes cannot be retraced, so they go on.
+        self._box.in_step &= isinstance(self._box, VectorBox)
+        return answer is None or bool(answer)

@@ -1,0 +1,36 @@
+"""What users of stable-baselines3 may reach for, and what to do here instead."""
+
+from collections.abc import Iterable
+
+_NO_NETWORK = "the agents are tables, with no network to set up"
+_ADVICE = {
+    "gamma": "pass discount=... for a black box, or set it in the Model",
+    "learning_rate": "QBRMAgent takes stepsize=..., and StaticAgent needs none",
+    "exploration_fraction exploration_initial_eps exploration_final_eps": (
+        "QBRMAgent takes exploration=..., one chance for the whole run"
+    ),
+    "policy policy_kwargs device batch_size buffer_size n_steps n_epochs learning_starts "
+    "train_freq gradient_steps target_update_interval ent_coef": f"leave it out: {_NO_NETWORK}",
+    "log_interval": "leave it out: each call of learn makes 50 records",
+    "custom_objects print_system_info force_reset include exclude": "leave it out",
+    "get_parameters set_parameters": "use save and load, or read the policy with to_frame()",
+    "replay_buffer save_replay_buffer load_replay_buffer": "save and load keep all experience",
+    "set_logger": "pass tensorboard_log=... or verbose=1 to the agent",
+    "set_random_seed": "pass seed=... to the agent",
+    "logger": "it exists only for stable-baselines3's callbacks, while learn runs",
+}
+
+
+def advice_on(name: str) -> str | None:
+    return next((advice for names, advice in _ADVICE.items() if name in names.split()), None)
+
+
+def refuse(function: str, keywords: Iterable[str]) -> None:
+    for name in keywords:
+        advice = advice_on(name) or f"help({function}) lists those that it takes"
+        raise TypeError(f"{function} takes no keyword argument {name!r}; {advice}")
+
+
+def refuse_policy_name(kind: str, env: object) -> None:
+    if isinstance(env, str) and env.endswith("Policy"):
+        raise TypeError(f"leave out {env!r}: {_NO_NETWORK}. Write {kind}(env, risk)")
