@@ -122,7 +122,9 @@ def train_deep(
     from stable_baselines3.common.vec_env import DummyVecEnv
 
     totals = arena.totals(RandomPolicy(arena.spaces, seed), (2000, 300), seed + 1)
-    scale = float(totals.std() or abs(totals.mean()) or 1.0)
+    # DQN's Huber loss plays down errors above 1, and so would play down rare disasters.
+    spread = np.ptp(totals) / 2 if name == "dqn" else totals.std()
+    scale = float(spread or abs(totals.mean()) or 1.0)
 
     model, shape = arena.model, (arena.horizon, arena.spaces.n_states)
 
