@@ -68,7 +68,7 @@ def seven_years(folder):
         neutral[f"{market} {year}"] = scores(*runs["neutral"])
         tails[f"{market} {year}"] = {
             (figure, name): result.summary()[figure]
-            for figure in ("percent_of_foresight", "daily_cvar", "max_drawdown")
+            for figure in ("percent_of_foresight", "valued_daily_cvar", "daily_cvar")
             for name, (result, _) in runs.items()
         }
     table = pd.DataFrame(neutral).T
@@ -84,6 +84,18 @@ def other_periods(folder):
         test = prices.loc[split:]
         rows[f"{market} from {split}"] = scores(*timed(prices.iloc[: -len(test)], test))
     show("Percent of perfect foresight, at the files' own step", pd.DataFrame(rows).T)
+
+
+def storm(folder):
+    """February 2021 in Texas, trained on January."""
+    prices = prices_of(folder, "ERCOT")
+    runs = {
+        name: timed(prices.loc["2021-01"], prices.loc["2021-02"], r)[0] for name, r in RISKS.items()
+    }
+    rows = {
+        name: run.summary() | {"foresight": run.perfect_foresight} for name, run in runs.items()
+    }
+    show("The storm of February 2021", pd.DataFrame(rows).T)
 
 
 def scaling():
@@ -103,4 +115,5 @@ if __name__ == "__main__":
         timed(warm_up.iloc[:-24], warm_up.iloc[-24:], risk)
     seven_years(folder)
     other_periods(folder)
+    storm(folder)
     scaling()

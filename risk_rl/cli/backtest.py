@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from risk_rl.files import claim_folder
     from risk_rl.market import backtest, save_report
-    from risk_rl.market.report import figures_table, file_names
+    from risk_rl.market.report import facts, figures_table, file_names
     from risk_rl.measures import Mean
 
     battery, averse = battery_from(args), risk_from(args)
@@ -35,10 +35,12 @@ def run(args: Namespace) -> None:
         claim_folder(args.out, file_names(risks), args.overwrite)
     results = {name: backtest(train, test, battery, risk) for name, risk in risks.items()}
     report = save_report(output_folder(args, "backtest"), results, args.overwrite)
-    print(f"{len(test):,} intervals, from {test.index[0]} to {test.index[-1]}")
+    print("\n".join(facts(results["risk-neutral"])))
     if args.weight:
         print(f"risk-averse is {averse!r}")
-    print(f"\n{figures_table(results).to_string()}\n\nReport and trades: {report}")
+    print(f"\n{figures_table(results).to_string()}\n")
+    print("Valued figures count stored energy at each day's median price. Judge risk by those.")
+    print(f"Report and trades: {report}")
 
 
 def _during(prices: "pd.Series", period: str, option: str) -> "pd.Series":

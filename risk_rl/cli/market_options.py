@@ -1,9 +1,10 @@
 """The options that `backtest` and `bid` share: the price files and the battery."""
 
 import re
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def add_market_arguments(parser: ArgumentParser, weight: float) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Excel, zip or a folder")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a table of prices, or a folder")
 
     add = parser.add_argument_group("battery").add_argument
     add("--power", type=float, required=True, metavar="MW", help="rate of change of stored energy")
@@ -37,6 +38,8 @@ def add_market_arguments(parser: ArgumentParser, weight: float) -> None:
     add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="or in January")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the code page of text files, like cp932")
+    add("--unit", choices=("MWh", "kWh"), help="what the file's prices are for (default: MWh)")
+    add("--conflicts", choices=("first", "last", "mean"), help="of several prices for one interval")
     add("--step", type=int, choices=(5, 10, 15, 30, 60), help="average to this many minutes")
 
 
@@ -47,11 +50,15 @@ def prices_from(args: Namespace) -> "pd.Series":
     where = dict(args.where or ())
     if len(where) < len(set(args.where or ())):
         raise ValueError("--where gives one column two values; keep one")
-    names = "price_column", "timezone", "time_column", "stamps", "dayfirst", "decimal", "encoding"
+    names = "price_column timezone time_column stamps dayfirst decimal encoding unit conflicts"
+    options: dict[str, Any] = {"where": where} | {name: vars(args)[name] for name in names.split()}
     try:
-        prices = read_prices(args.files, where=where, **{name: vars(args)[name] for name in names})
+        with warnings.catch_warnings(record=True) as notes:
+            prices = read_prices(args.files, **options)
     except PriceFileError as error:
-        raise PriceFileError(_in_flags(str(error), "where", *names)) from None
+        raise PriceFileError(_in_flags(str(error), *options)) from None
+    for note in notes:
+        warnings.warn(_in_flags(str(note.message), *options), stacklevel=1)
     return coarsen(prices, args.step) if args.step else prices
 
 
@@ -74,6 +81,7 @@ def _in_flags(message: str, *keywords: str) -> str:
     message = message.replace("dayfirst=True or dayfirst=False", "--dayfirst or --monthfirst")
     message = re.sub(r"where=\{('[^']*'): ([^}]*)\}", r"--where \1=\2", message)
     for keyword in keywords:
+        message = re.sub(rf"\b{keyword}='(\w+)'", rf"{keyword}= \1", message)
         message = re.sub(rf"\b{keyword}=(?!')", f"--{keyword.replace('_', '-')}", message)
         message = re.sub(rf"\b{keyword}=", f"--{keyword.replace('_', '-')} ", message)
     return message

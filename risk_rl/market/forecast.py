@@ -1,10 +1,12 @@
 """The price model: a Markov chain for the coming slots, fitted afresh on the days before them.
 
-1. Each past day, counted back from now, is centred on its median, divided by the recent spread
+1. Prices far above the usual go on a logarithmic scale, because a storm multiplies them.
+2. Each past day, counted back from now, is centred on its median, divided by the recent spread
    and compressed by asinh, which tames spikes and allows negative prices.
-2. For each lead time, a ridge regression predicts the next day from the days before it.
-3. Today's forecast plus each past day's errors gives paths, with real spikes and real memory.
-4. At each lead time the paths are ranked into nodes. Their moves give the transitions.
+3. For each lead time, a ridge regression predicts the next day from the days before it.
+4. Today's forecast plus each past day's errors gives paths, with real spikes and real memory.
+5. In a storm, more and more of the paths see it end. None leaves the range of past prices.
+6. At each lead time the paths are ranked into nodes. Their moves give the transitions.
 """
 
 from typing import NamedTuple
@@ -21,6 +23,9 @@ NODE_EDGES = ndtr(np.linspace(-2, 2, 9))  # Quantiles, closer together in the ta
 LINEAR_RANGE = 1.5  # In spreads. Beyond it the compression turns logarithmic.
 RIDGE_DAYS = 15.0
 POOLED_PATHS = 80.0
+USUAL_RANGE = 2.0  # In median prices. Beyond it the scale of prices turns logarithmic.
+FLUKES = 3  # So many of an hour's largest errors, or one a month, are luck and no pattern.
+STORM_DAYS = 4.0  # How much longer a storm is expected to last.
 
 
 class PriceChain(NamedTuple):
@@ -34,18 +39,22 @@ def fit_chain(history: np.ndarray, slots_per_day: int, horizon: int) -> PriceCha
     n_days = min(len(history) // slots_per_day, WINDOW_DAYS)
     days = history[-n_days * slots_per_day :].reshape(n_days, slots_per_day)
     days = days[np.maximum(np.arange(min(n_days - 3, 0), n_days), 0)]  # One error takes 3 days.
-    paths = _paths(days, horizon)
+    scale = USUAL_RANGE * (_median(abs(days)) or abs(days).mean() or 1.0)
+    scaled = np.arcsinh(days / scale)
+    # Markets have caps and floors. A forecast beyond one would pay any price to trade.
+    paths = np.sinh(_paths(scaled, horizon).clip(float(scaled.min()), float(scaled.max())))
     bounds = np.unique(np.rint(paths.shape[1] * np.r_[0, NODE_EDGES, 1]).astype(np.int64))
     prices, moves = _count_moves(paths, np.argsort(paths, axis=1), bounds)
     # Left alone, a rare node would replay its few paths as if they were certain.
     pooled = moves.sum(axis=0)
     moves += POOLED_PATHS * pooled / pooled.sum(axis=1, keepdims=True)
     shares = np.diff(bounds) / bounds[-1]
+    prices = np.clip(scale * prices, days.min(), days.max())
     return PriceChain(prices, shares, moves / moves.sum(axis=2, keepdims=True))
 
 
 def _paths(days: np.ndarray, horizon: int) -> np.ndarray:
-    """(horizon, paths), equally likely."""
+    """(horizon, paths), equally likely. Single precision is enough, and far quicker."""
     n_days, width = days.shape
     level, unit = _level_and_unit(days)
 
@@ -53,13 +62,15 @@ def _paths(days: np.ndarray, horizon: int) -> np.ndarray:
         return LINEAR_RANGE * np.arcsinh((prices - level[: len(prices)]) / unit[: len(prices)])
 
     features, prior = _features(compress(days), compress(_fading_mean(level, 4)), horizon)
-    outcomes = compress(np.hstack([days[1:-1], days[2:]])[:, :horizon]).T
+    outcomes = compress(np.hstack([days[1:-1], days[2:]])[:, :horizon]).T.astype(np.float32)
     past = features[:, :, :-2]
     surprises = outcomes - (prior[:, None] @ past)[:, 0]
     gram = past @ past.swapaxes(1, 2) + RIDGE_DAYS * np.eye(prior.shape[1])
     weights = prior + np.linalg.solve(gram, past @ surprises[..., None])[..., 0]
-    forecasts = (weights[:, None] @ features)[:, 0]
+    forecasts = (weights[:, None].astype(np.float32) @ features)[:, 0]
     errors = outcomes - forecasts[:, :-2]
+    ranked, n_flukes = np.sort(errors, axis=1), min(FLUKES, n_days // 30)
+    errors = np.clip(errors, ranked[:, [n_flukes]], ranked[:, [-1 - n_flukes]])
 
     # Errors from neighbouring hours make up the number: the fewer the days, the further afield.
     reach = min(max(1, round(N_PATHS / (2 * n_days))), 12)
@@ -67,10 +78,23 @@ def _paths(days: np.ndarray, horizon: int) -> np.ndarray:
     leads = np.pad(np.arange(horizon), shifts[-1], "reflect")
     borrowed = errors[leads[np.arange(horizon)[:, None] + shifts + shifts[-1]]]
     compressed = forecasts[:, -1:] + borrowed.reshape(horizon, -1)
-    paths = level[-1] + unit[-1] * np.sinh(compressed / LINEAR_RANGE)
-    # After a change of regime, old errors in today's units can be absurd.
-    low, high = days.min(), days.max()
-    return np.clip(paths, low - (high - low), high + (high - low))
+    paths = level[-1].item() + unit[-1].item() * np.sinh(compressed.clip(-50, 50) / LINEAR_RANGE)
+    paths -= _relief(level, paths.shape, width)
+    return paths
+
+
+def _relief(level: np.ndarray, shape: tuple[int, ...], width: int) -> np.ndarray | float:
+    """How far each path has fallen back from a storm. The past seldom shows one that ends."""
+    if (excess := level[-1, 0] - _median(level[-60:])) < 1:  # Less than about four times the usual.
+        return 0.0
+    chances = 1 - np.exp(-np.arange(1, shape[0] + 1) / (STORM_DAYS * width))
+    luck = np.arange(shape[1]) * (5**0.5 - 1) / 2 % 1  # Spread evenly, and with no seed.
+    return excess * (luck < chances[:, None])
+
+
+def _median(values: np.ndarray) -> float:
+    """The upper one, in a fifth of numpy's time."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
 
 
 def _level_and_unit(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,8 +133,8 @@ def _features(days: np.ndarray, trend: np.ndarray, horizon: int) -> tuple[np.nda
         (0.0, trend),
         (0.0, np.ones((1, 1))),
     ]
-    prior = np.empty((horizon, len(guesses_and_features)))
-    features = np.empty((*prior.shape, n_days))
+    prior = np.empty((horizon, len(guesses_and_features)), np.float32)
+    features = np.empty((*prior.shape, n_days), np.float32)
     for i, (guess, feature) in enumerate(guesses_and_features):
         prior[:, i], features[:, i] = guess, feature.T
     return features, prior

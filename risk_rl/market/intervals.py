@@ -8,12 +8,13 @@ import pandas as pd
 
 HOUR = pd.Timedelta(hours=1)
 SHORTEST_HISTORY_DAYS = 3
+_ROUND_STEPS = [60 * minutes for minutes in (5, 10, 15, 20, 30, 60)]
 
 
 def checked(name: str, prices: Any) -> pd.Series:
     """`prices` as floats without NaN, which counts as a gap."""
     if not isinstance(prices, pd.Series) or not isinstance(prices.index, pd.DatetimeIndex):
-        raise TypeError(f"{name} must be a pandas Series indexed by time, as read_prices gives")
+        raise TypeError(f"{name} must be a pandas Series indexed by time; read_prices makes one")
     if prices.index.tz is None:
         raise ValueError(f"{name} has no time zone; give it one with .tz_localize(...)")
     if not (prices.index.is_monotonic_increasing and prices.index.is_unique):
@@ -23,27 +24,69 @@ def checked(name: str, prices: Any) -> pd.Series:
     prices = prices.dropna()
     if prices.empty or prices.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold numbers, got {len(prices)} values of {prices.dtype}")
+    if "kwh" in str(prices.name).lower() and "files" not in prices.attrs:  # Else the reader spoke.
+        advice = "convert it with read_prices(series, unit='kWh')"
+        warnings.warn(
+            f"{name} is called {prices.name!r}, but counts as per MWh; {advice}", stacklevel=3
+        )
     for start in prices.index[np.isinf(prices)]:
         raise ValueError(f"{name} has an infinite price at {start}; correct it or drop it")
     return prices.astype(float).set_axis(prices.index.as_unit("us"))
 
 
-def intervals_of(prices: pd.Series) -> pd.DataFrame:
-    """Columns: price; `step`, the usual spacing nearby, in hours; and the interval's own `hours`.
+def usual_steps(spacing: np.ndarray) -> np.ndarray:
+    """The market's step at each of these seconds between starts. Markets change theirs.
 
-    An interval lasts until the next one starts, unless that leaves room for a whole missing step.
+    A step holds once it has come six times running. At the end of the prices, a round step that is
+    shorter holds at once, and a longer one, which may be a gap, when it has come twice.
     """
-    spacing = -prices.index.to_series().diff(-1) / HOUR
-    if not spacing.median() <= 1:
+    steps = pd.Series(spacing)
+    runs = (steps.diff() != 0).cumsum()
+    length, is_round = steps.groupby(runs).transform("size"), steps.isin(_ROUND_STEPS)
+    is_outer = is_round & (length >= 2) & runs.isin([1, runs.max()])
+    steady = steps.where(((length >= 6) & (steps <= 3600)) | is_outer)
+    before, after = steady.ffill(), steady.bfill()
+    after = after.fillna(steps[is_round & after.isna() & (steps < before)].min())
+    known = steps.where((steps == before) | (steps == after))
+    return known.ffill().bfill().fillna(steps.mode().min()).to_numpy()
+
+
+def own_lengths(spacing: np.ndarray) -> np.ndarray:
+    """An interval lasts until the next starts, unless that leaves room for a whole missing step."""
+    usual = usual_steps(spacing)
+    return np.where(spacing < 2 * usual, spacing, usual)
+
+
+def spread_out(starts: np.ndarray, prices: np.ndarray, spans: np.ndarray) -> tuple:
+    """Repeat a price over the steps that its row's range covers, if ranges fit the stamps."""
+    if len(starts) < 2 or np.mean(spans[:-1] == np.diff(starts)) < 0.5:
+        return starts, prices
+    steps = np.minimum(usual_steps(np.diff(starts)), 3600)[[*range(len(starts) - 1), -1]]
+    covered = np.minimum(np.nan_to_num(spans), np.diff(starts, append=np.inf))
+    counts = np.maximum(covered // steps, 1).astype(int)
+    places = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    return starts.repeat(counts) + places * steps.repeat(counts), prices.repeat(counts)
+
+
+def intervals_of(prices: pd.Series) -> pd.DataFrame:
+    """Columns: price, and in hours the market's `step`, its own `hours` and what is `missing`."""
+    spacing = np.diff(prices.index.as_unit("us").asi8) / 1e6
+    if (
+        not len(spacing)
+        or np.median(spacing) > 3600
+        or (usual := usual_steps(spacing)).max() > 3600
+    ):
         raise ValueError(
             f"prices must be at most 60 minutes apart, got {len(prices):,} that are typically "
-            f"{60 * np.nan_to_num(spacing.median()):g} minutes apart"
+            f"{np.median(spacing) / 60 if len(spacing) else 0:g} minutes apart"
         )
-    nearby = spacing.where(spacing <= 1).rolling(49, center=True, min_periods=1)
-    step = nearby.quantile(0.5, "lower").fillna(spacing.median())
-    hours = spacing.where(spacing < 2 * step - 1e-9, step)
-    missing = (spacing - hours).fillna(0)
-    return pd.DataFrame({"price": prices, "step": step, "hours": hours, "missing": missing})
+    lengths = own_lengths(spacing)
+    seconds = {
+        "step": np.r_[usual, usual[-1]],
+        "hours": np.r_[lengths, usual[-1]],
+        "missing": np.r_[spacing - lengths, 0],
+    }
+    return pd.DataFrame({"price": prices, **{name: x / 3600 for name, x in seconds.items()}})
 
 
 def history_of(name: str, prices: pd.Series, n_training: int) -> pd.DataFrame:
@@ -96,4 +139,5 @@ def coarsen(prices: pd.Series, minutes: int) -> pd.Series:
     hours = intervals["hours"].groupby(starts).sum()
     means = (prices * intervals["hours"]).groupby(starts).sum() / hours
     end = prices.index[-1] + (intervals["hours"].iloc[-1] * HOUR).round("s")
+    means.name, means.attrs = prices.name, prices.attrs
     return means[means.index + step <= end]

@@ -1,20 +1,19 @@
 """Backtests on disk: a page, a JSON summary and the trades."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from risk_rl import pages
 from risk_rl.files import PathLike, claim_folder, write_json, write_text
-from risk_rl.market.result import BacktestResult, by_day, profit_figures
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from risk_rl.market.plots import plot_profits, plot_trading
+from risk_rl.market.result import BacktestResult, profit_figures
 
 Results = Mapping[str, BacktestResult]
 FORMAT_VERSION = 1
@@ -22,15 +21,19 @@ YARDSTICKS = {"fixed schedule": "fixed_schedule", "perfect foresight": "perfect_
 HEADINGS = {
     "profit": "profit",
     "percent_of_foresight": "% of foresight",
-    "daily_cvar": "daily CVaR",
-    "worst_day": "worst day",
-    "max_drawdown": "drawdown",
+    "valued_daily_cvar": "daily CVaR, valued",
+    "valued_worst_day": "worst day, valued",
+    "daily_cvar": "daily CVaR, cash",
+    "worst_day": "worst day, cash",
+    "max_drawdown": "drawdown, cash",
     "cycles": "cycles",
 }
 DEFINITIONS = (
     "Money is in the prices' currency, after wear and penalties. Daily CVaR is the mean profit of "
-    "the worst 5% of days. Drawdown is the largest fall in cumulative profit between ends of days. "
-    "The fixed schedule is the best plan for the training prices' mean by time of day."
+    "the worst 5% of days. Judge risk by the valued figures, which count stored energy at each "
+    "day's median price. In cash, energy that is held over midnight looks like a loss. Drawdown is "
+    "the largest fall in cumulative cash between ends of days. The fixed schedule is the best plan "
+    "for the training prices' mean by time of day."
 )
 ASSUMPTIONS = (
     "The battery is a price taker, and prices are revealed one interval at a time, which is not "
@@ -55,6 +58,7 @@ def save_report(folder: PathLike, results: Results, overwrite: bool = False) -> 
         settings[name] = {"risk": repr(result.risk), "trades": file, **result.summary()}
     summary = {
         "battery": asdict(first.battery),
+        **first.source,
         "first_start": starts[0].isoformat(),
         "last_start": starts[-1].isoformat(),
         "missing_hours": first.missing_hours,
@@ -78,82 +82,62 @@ def file_names(names: Iterable[str]) -> list[str]:
 
 
 def figures_table(results: Results) -> pd.DataFrame:
-    """As text, with a row for each result and each yardstick."""
-    first = next(iter(results.values()))
-    rows = {name: result.summary() for name, result in results.items()}
-    for name, column in YARDSTICKS.items():
-        rows[name] = profit_figures(first.yardsticks[column], first.perfect_foresight)
-    decimals = 2 if abs(first.perfect_foresight) < 1000 else 1
-    table = pd.DataFrame(rows).T.rename(columns=HEADINGS)
+    """As text, with a row for each figure, and a column for each result and each yardstick."""
+    best = next(iter(results.values())).perfect_foresight
+    columns = {name: result.summary() for name, result in results.items()}
+    columns |= {name: profit_figures(x, best) for name, x in _yardsticks(results).items()}
+    table, decimals = pd.DataFrame(columns).rename(index=HEADINGS), 2 if abs(best) < 1000 else 1
     return table.map(lambda x: "" if np.isnan(x) else f"{x:z,.{decimals}f}")
+
+
+def facts(result: BacktestResult) -> list[str]:
+    """Which prices a backtest ran on."""
+    source, starts = defaultdict(str, result.source), result.trades.index
+    files = source["files"].splitlines()
+    if len(files) > 4:
+        files = [files[0], f"{len(files) - 2} others", files[-1]]
+    listed = {
+        "Market": ", ".join(source["market"].splitlines()) or "not named by the prices",
+        "Files": ", ".join(files),
+        "Column": ", ".join(source["column"].splitlines()),
+        "Zone": f"{starts.tz}, which is where days begin and end",
+        "Training": " to ".join(source[f"train_{x}_start"] for x in ("first", "last")).strip(" to"),
+        "Test": f"{starts[0].isoformat()} to {starts[-1].isoformat()}, {len(starts):,} intervals",
+        "Hours with no price, and so no trade": f"{result.missing_hours:,.6g}",
+    }
+    return [f"{name}: {fact}" for name, fact in listed.items() if fact]
+
+
+def _yardsticks(results: Results) -> dict[str, pd.DataFrame]:
+    """With the columns of trades that the figures need."""
+    first = next(iter(results.values()))
+    stored = first.yardsticks * 0 if first.yardsticks_stored is None else first.yardsticks_stored
+    return {
+        name: first.trades.assign(profit=first.yardsticks[column], stored=stored[column])
+        for name, column in YARDSTICKS.items()
+    }
 
 
 def _page(results: Results) -> str:
     first_name, first = next(iter(results.items()))
-    battery, starts, table = first.battery, first.trades.index, figures_table(results)
-    facts = [
-        f"{len(starts):,} intervals, from {starts[0]} to {starts[-1]}. "
-        f"Hours with no price, and so no trade: {first.missing_hours:,.6g}.",
+    battery, table = first.battery, figures_table(results)
+    settings = [
         ", ".join(f"{name.replace('_', ' ')} {x:g}" for name, x in asdict(battery).items()),
         *(f"{name}: {result.risk!r}" for name, result in results.items()),
     ]
+    trades = {name: result.trades for name, result in results.items()} | _yardsticks(results)
+    plots = {
+        "Cumulative cash, and the worst days": partial(plot_profits, trades),
+        "Prices, bids and stored energy": partial(plot_trading, first_name, first),
+    }
     parts = [
-        pages.bullets(facts),
+        pages.bullets([*facts(first), f"Battery: {settings[0]}", *settings[1:]]),
         pages.table(["", *table], map(pages.Row, table.itertuples())),
         pages.paragraph(DEFINITIONS),
-        pages.picture(
-            _profit_plot(results), "Cumulative profit, and the worst days", _profit_plot(results)
-        ),
-        pages.picture(
-            _trading_plot(first_name, first),
-            "Prices, bids and stored energy",
-            _trading_plot(first_name, first),
-        ),
+        *(pages.picture(plot(False), text, plot(True)) for text, plot in plots.items()),
         pages.heading("Assumptions"),
         pages.paragraph(ASSUMPTIONS),
     ]
+    market = first.source.get("market", "").partition("\n")[0]
     title = f"Backtest of a {battery.power:g} MW, {battery.capacity:g} MWh battery"
-    return pages.page(title, parts, FORMAT_VERSION)
-
-
-def _profit_plot(results: Results) -> "Figure":
-    figure = pages.new_figure(10, 4)
-    total, tail = figure.subplots(1, 2, width_ratios=(3, 2))
-    yardsticks = next(iter(results.values())).yardsticks
-    lines = [(result.trades["profit"], f"C{i}-") for i, result in enumerate(results.values())]
-    lines += [
-        (yardsticks[c], style) for c, style in zip(YARDSTICKS.values(), ("C7--", "k:"), strict=True)
-    ]
-    for profits, style in lines:
-        running = profits.cumsum().iloc[:: -(len(profits) // 2000 + 1)]
-        total.plot(running.index.tz_localize(None), running, style)
-        daily = np.sort(by_day(profits))
-        worst = daily[: len(daily) // 4 + 1]
-        edges = 100 * np.arange(len(worst) + 1) / len(daily)
-        tail.step(edges, [*worst, worst[-1]], style, where="post")
-    total.legend(total.lines, [pages.literal(name) for name in (*results, *YARDSTICKS)])
-    total.set(title="Cumulative profit")
-    tail.set(title="The worst days", xlabel="% of days, worst first", ylabel="daily profit")
-    _label_dates(total)
-    return figure
-
-
-def _trading_plot(name: str, result: BacktestResult) -> "Figure":
-    figure = pages.new_figure(10, 4.5)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    trades = result.trades[result.trades.index > result.trades.index[-1] - pd.Timedelta(days=4)]
-    local = trades.index.tz_localize(None)
-    for column, color in (("buy_bid", "C2"), ("sell_bid", "C3"), ("price", "k")):
-        top.step(local, trades[column], color, where="post", linewidth=1, label=column)
-    top.set(title=f"The last days: {pages.literal(name)}", ylabel="per MWh")
-    top.legend(ncols=3)
-    bottom.fill_between(local, trades["stored"], step="post", alpha=0.6)
-    bottom.set(ylabel="MWh stored", ylim=(0, 1.05 * result.battery.capacity))
-    _label_dates(bottom)
-    return figure
-
-
-def _label_dates(axes: Any) -> None:
-    from matplotlib.dates import ConciseDateFormatter
-
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    return pages.page(f"{title}: {market}" if market else title, parts, FORMAT_VERSION)

@@ -12,7 +12,7 @@ from risk_rl.market.battery import ROUNDING, Battery, Physics, physics_of, profi
 from risk_rl.market.forecast import fit_chain
 from risk_rl.market.foresight import fixed_schedule, perfect_foresight
 from risk_rl.market.intervals import HOUR, checked, clock_slots, history_of, slot_prices
-from risk_rl.market.result import BacktestResult
+from risk_rl.market.result import BacktestResult, source_of
 from risk_rl.measures.measures import Mean, RiskMeasure
 
 REPLAN_HOURS = 8
@@ -36,6 +36,7 @@ def backtest(
     `risk` is nested: it is applied to each hour's price move, not to the total.
     """
     physics, train, test = physics_of(battery), checked("train", train), checked("test", test)
+    source = source_of(train, test)
     if train.index[-1] >= test.index[0]:
         raise ValueError(
             f"train must end before test begins, but it runs to {train.index[-1]} and test starts "
@@ -44,15 +45,16 @@ def backtest(
     prices = pd.concat([train.tz_convert(test.index.tz), test])
     intervals = history_of("train", prices, len(train))
     past, traded = intervals.iloc[: len(train)], intervals.iloc[len(train) :]
-    yardsticks = {
+    paths = {
         "perfect_foresight": perfect_foresight(traded, physics),
         "fixed_schedule": fixed_schedule(past, traded, physics),
     }
+    profits, levels = (
+        pd.DataFrame({name: path[i] for name, path in paths.items()}, test.index) for i in (0, 1)
+    )
     trades = _walk(intervals, len(train), 0.0, physics, risk)
     missing_hours = float(traded["missing"].sum())
-    return BacktestResult(
-        battery, risk, trades, pd.DataFrame(yardsticks, test.index), missing_hours
-    )
+    return BacktestResult(battery, risk, trades, profits, missing_hours, levels, source)
 
 
 def next_bids(
@@ -78,12 +80,13 @@ def _walk(
     slots = clock_slots(intervals.index, 24)
     hourly = slot_prices(intervals, slots, 24)
     traded, (plans, leads) = intervals.iloc[first:], np.divmod(slots[first:], REPLAN_HOURS)
-    market = np.array(traded[["price", "step", "hours"]], order="C")
-    steps, trades = traded["step"].to_numpy(), np.empty((len(traded), 4))
+    steps = intervals["step"].shift().bfill().to_numpy()  # A bid knows only the step before.
+    market = np.column_stack([traded["price"], steps[first:], traded["hours"]])
+    market, trades = np.ascontiguousarray(market), np.empty((len(traded), 4))
     numbers, begins = np.unique(plans, return_index=True)
     for plan, begin, end in zip(numbers, begins, [*begins[1:], len(traded)], strict=True):
         chain = fit_chain(hourly[: plan * REPLAN_HOURS], 24, HORIZON_HOURS)
-        stop = battery.reserve if steps[begin] < 1 else 0.0
+        stop = battery.reserve if steps[np.searchsorted(slots, plan * REPLAN_HOURS)] < 1 else 0.0
         curves = plan_bids(chain, 1.0, battery, risk, REPLAN_HOURS, stop)
         own = slice(begin, end)
         stored = _trade(curves, leads[own], market[own], stored, battery, trades[own])

@@ -31,7 +31,7 @@ def feasible_actions(feasible: Feasible, horizon: int, layout: Layout) -> np.nda
     in_parts = (*(layout.states.sizes or shape[1:2]), *(layout.actions.sizes or shape[2:]))
     if table.shape in (in_parts, (horizon, *in_parts)):
         table = table.reshape(shape[table.shape == in_parts :])
-    if table.shape not in (shape, shape[1:]) or not np.isin(table, (0, 1)).all():
+    if table.shape not in (shape, shape[1:]) or (table != table.astype(bool)).any():
         raise ValueError(
             f"feasible must be a function, or booleans of shape (states, actions) = {shape[1:]}, "
             f"got {table.dtype} of shape {table.shape}"

@@ -78,21 +78,17 @@ def _read(path: Path) -> "pd.DataFrame":
     """Rows are numbered as an editor or a spreadsheet shows them."""
     import pandas as pd
 
-    content, suffix = path.read_bytes(), path.suffix.lower()
+    from risk_rl import tables
+
     try:
-        if suffix == ".parquet":
-            return _frame_of(pd.read_parquet(path))
-        if suffix in (".xlsx", ".xls", ".ods"):
+        if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
             frame = pd.read_excel(path, engine="calamine")
             return frame.set_axis(frame.index + 2)
         with pd.io.common.get_handle(path, "rb", compression="infer", is_text=False) as opened:
             content = opened.handle.read()
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-        if text.lstrip().startswith(("[", "{")):
-            is_lines = bool(re.search(r"\}\s*\n\s*\{", text))
-            return pd.read_json(io.StringIO(text), lines=is_lines, dtype=False)
+        if (frame := tables.frame_in(content)) is not None:
+            return _frame_of(frame)
+        text = content.decode(tables.unicode_of(content))
         separator = max(",;\t|", key=text.lstrip().partition("\n")[0].count)
         # "None" and "NA" may be labels, so only an empty cell is missing.
         options = {

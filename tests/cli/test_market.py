@@ -5,6 +5,7 @@ import pytest
 
 from risk_rl.cli import main
 from risk_rl.market import Battery, backtest, save_report, synthetic_prices
+from risk_rl.market.plots import plot_trading
 
 PRICES = synthetic_prices(12, step_minutes=30, timezone="Europe/Berlin")
 OPTIONS = "--power 1 --capacity 2.7 --wear-cost 1 --where Zone=North --timezone Europe/Berlin"
@@ -102,3 +103,22 @@ def test_names_stay_text_in_a_report(tmp_path):
     other = backtest(PRICES.iloc[:-2], PRICES.iloc[-2:], Battery(1, 4))
     with pytest.raises(ValueError, match="share their prices"):
         save_report("other", {"a": result, "b": other})
+
+
+def test_the_report_says_which_prices_it_is_about(tmp_path, capsys):
+    assert main([*BACKTEST.split(), "--step", "60"]) == 0
+    printed = capsys.readouterr().out
+    assert max(map(len, printed.splitlines())) <= 100
+    for text in (printed, (tmp_path / "backtest/report.html").read_text()):
+        for fact in ("Market: North", "Files: prices.csv", "Column: Price", "Zone: Europe/Berlin"):
+            assert fact in text
+        assert "Training: 2023-01-01T00:00:00+01:00 to 2023-01-09T23:00:00+01:00" in text
+
+
+def test_an_outlier_leaves_the_usual_prices_room_in_a_chart():
+    spiked = PRICES.mask(PRICES.index == PRICES.index[-9], 15_000)
+    result = backtest(spiked.iloc[:-200], spiked.iloc[-200:], Battery(1, 4))
+    axes = plot_trading("x", result, narrow=False).axes[0]
+    low, high = axes.transData.transform([(0, x) for x in PRICES.quantile([0.05, 0.95])])[:, 1]
+    assert high - low > 0.1 * axes.bbox.height
+    assert axes.get_ylim()[1] > 15_000

@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from risk_rl import CVaR, Mean, MeanCVaR, QuantileMeasure, VaR
 from risk_rl.market import Battery, backtest, next_bids, synthetic_prices
@@ -169,15 +171,63 @@ def test_a_market_may_change_its_step(steps):
     assert_obeys_physics(backtest(train, test, BATTERY), test, steps[1] / 60)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no price")
+@settings(max_examples=40)
+@given(st.permutations([5, 15, 30, 60]), st.integers(2, 60), st.integers(0, 99), st.booleans())
+def test_physics_holds_in_every_interval_however_soon_after_a_change(minutes, n_new, seed, has_gap):
+    old, new, rng = *minutes[:2], np.random.default_rng(seed)
+    before = synthetic_prices(4, step_minutes=old)
+    after = synthetic_prices(3, step_minutes=new, start="2023-01-05")
+    prices = pd.concat([before, after.iloc[: n_new + (new > old)]])
+    prices += rng.choice([-300, 0, 300], len(prices))
+    hours = pd.Series(np.where(prices.index < "2023-01-05", old, new) / 60, prices.index)
+    prices = prices.drop(before.index[-12:-10] if has_gap else [])
+    train, test = prices[:"2023-01-03"], prices["2023-01-04":]
+    result = backtest(train, test, AWKWARD)
+    assert_obeys_physics(result, test, hours[test.index].to_numpy())
+    assert next_bids(prices, AWKWARD, 0).start == prices.index[-1] + pd.Timedelta(minutes=new)
+    if new < old and n_new > 2:
+        stored = result.trades["stored"].iloc[-2]
+        assert next_bids(prices.iloc[:-1], AWKWARD, stored)[1:] == (*result.trades[BIDS].iloc[-1],)
+
+
+def test_two_old_spikes_do_not_set_an_hours_bid():
+    usual = synthetic_prices(240)["2023-01-01":"2023-08-20 05:00"]
+    spiked = usual.mask(usual.index.isin(usual.index[[24 * 30 + 7, 24 * 120 + 7]]), 15_000)
+    calm, after = (next_bids(prices, BATTERY, 0).buy_bid for prices in (usual, spiked))
+    assert after == pytest.approx(calm, rel=0.2)
+
+
+@pytest.mark.parametrize("cap", [3000, 9000])
+@pytest.mark.parametrize("minutes", [15, 60])
+def test_a_storm_that_sits_at_the_cap_and_then_ends_costs_nothing(cap, minutes):
+    prices = synthetic_prices(45, step_minutes=minutes, seed=cap)
+    day = (prices.index - prices.index[0]) / pd.Timedelta(days=1)
+    prices = (prices * np.exp(np.interp(day, [34, 37, 41, 41.01], [0, 6, 6, 0]))).clip(upper=cap)
+    result = backtest(prices[day < 31], prices[day >= 31], BATTERY)
+    assert result.trades["buy_bid"].max() <= cap
+    assert result.daily_profit.min() > -cap
+    assert result.profit > 0
+
+
+def test_a_series_per_kwh_draws_a_warning():
+    with pytest.warns(UserWarning, match="unit='kWh'"):
+        next_bids(synthetic_prices(4).rename("ct/kWh"), BATTERY, 0)
+
+
 def test_the_summary_by_hand():
     result = backtest(*split(synthetic_prices(60), 40), BATTERY)
     daily = result.trades["profit"].to_numpy().reshape(40, 24).sum(axis=1)
-    running = np.r_[0, daily.cumsum()]
+    running, by_day = np.r_[0, daily.cumsum()], result.trades.to_numpy().reshape(40, 24, -1)
+    valued = np.diff(running + np.r_[0, by_day[:, -1, 3] * np.median(by_day[..., 0], axis=1)])
+    np.testing.assert_allclose(result.daily_valued_profit, valued)
     assert result.summary() == pytest.approx(
         {
             "profit": daily.sum(),
             "percent_of_foresight": 100 * daily.sum() / result.perfect_foresight,
             "daily_cvar": np.sort(daily)[:2].mean(),
+            "valued_daily_cvar": np.sort(valued)[:2].mean(),
+            "valued_worst_day": valued.min(),
             "worst_day": daily.min(),
             "max_drawdown": max(running[i] - running[i:].min() for i in range(41)),
             "cycles": (result.trades["stored"].diff() < 0).sum() / 4,

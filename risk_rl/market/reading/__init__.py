@@ -1,9 +1,4 @@
-"""Price files as one series.
-
-`files` turns paths into grids of text, `table` finds the header and the prices in a grid, `stamps`
-finds when each row is, and `series` joins the tables. They share `spelling` (what a cell means),
-`zones` (clock changes) and `operators` (what only a publisher's practice can tell).
-"""
+"""Prices as one series: `files` gives grids, `table` their prices, and `stamps` their times."""
 
 from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.series import read_prices

@@ -1,32 +1,31 @@
-"""From paths to grids of text cells: folders, zips, workbooks, encodings and separators."""
+"""From what the caller gives to grids of text cells: folders, zips, workbooks and separators."""
 
-import codecs
 import csv
 import io
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from contextlib import suppress
+from datetime import datetime, timedelta, tzinfo
 from pathlib import Path, PurePath
-from typing import NamedTuple
+from typing import IO, NamedTuple, TypeAlias
 
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
+from risk_rl import tables
 from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.spelling import is_date, is_number
 
+Source: TypeAlias = str | os.PathLike[str] | IO | pd.Series | pd.DataFrame
 MAX_BYTES = 1_000_000_000
 MAX_CELLS = 100_000_000  # also the workbook reader's own limit
-MAX_ZIP_DEPTH = 3
 HEAD_ROWS = 100  # the separator and the header must show within these
-_TOO_MANY_CELLS = (
-    f"is over the size limit of {MAX_CELLS:,} cells. Delete needless rows and columns."
-)
-_SUFFIX = re.compile(r"\.(csv|tsv|txt|xls[xmb]?|ods|zip|\d)", re.I)
-_DAMAGE = (zipfile.BadZipFile, zlib.error, CalamineError, csv.Error, pd.errors.ParserError)
-_UNREADABLE = (*_DAMAGE, OSError, EOFError, RuntimeError)
+_TOO_MANY = f"is over the size limit of {MAX_CELLS:,} cells. Delete needless rows and columns."
+_SUFFIX = re.compile(r"\.(csv|tsv|txt|xls[xmb]?|ods|zip|gz|bz2|xz|jsonl?|parquet|xml|\d)", re.I)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, CalamineError, csv.Error, ValueError, RuntimeError)
 
 
 class Grid(NamedTuple):
@@ -34,72 +33,74 @@ class Grid(NamedTuple):
     cells: pd.DataFrame  # text, indexed by the row numbers that a spreadsheet shows
     separator: str = ""
     sheet: str = ""
+    zone: tzinfo | None = None  # of a DataFrame's times
+    is_guessed: bool = False  # whether its code page is
 
 
 class Loader:
-    """Reads the files of one call, within one size limit."""
+    """Reads the files of one call, within one size limit, and lists those that it `skipped`."""
 
-    def __init__(self, paths: list[Path], encoding: str | None) -> None:
-        self.encoding = encoding
-        self.size = 0
-        self.files = {path: _files_in(path) for path in paths}
-        for file in (file for files in self.files.values() for file in files):
-            self._count(str(file), file)
+    def __init__(self, encoding: str | None) -> None:
+        self.encoding, self.size, self.skipped = encoding, 0, list[str]()
 
-    def grids(self, path: Path) -> Iterator[Grid]:
-        for file in self.files[path]:
-            yield from self._grids(str(file), file, depth=0)
+    def grids(self, source: Source) -> Iterator[Grid]:
+        if isinstance(source, pd.Series | pd.DataFrame):
+            yield _of_frame(f"the {type(source).__name__}", source)
+        elif not isinstance(source, str | os.PathLike):
+            yield from self._grids(str(getattr(source, "name", "the open file")), source)
+        elif (path := Path(source).expanduser()).is_dir():
+            for file in filter(self._is_wanted, sorted(path.iterdir())):
+                yield from self.grids(file)
+        elif path.is_file():
+            with path.open("rb") as opened:
+                yield from self._grids(str(path), opened)
+        else:
+            raise PriceFileError(f"{path}: no such file or folder.")
 
-    def _count(self, name: str, source: Path | io.BytesIO) -> None:
-        """Add the unpacked size, which a zip's directory tells without unpacking anything."""
-        try:
-            with zipfile.ZipFile(source) as archive:
-                self.size += sum(member.file_size for member in archive.infolist())
-        except _UNREADABLE:
-            self.size += source.stat().st_size if isinstance(source, Path) else 0
+    def _is_wanted(self, path: PurePath) -> bool:
+        is_hidden = path.name.startswith((".", "~$"))
+        if not (is_hidden or _SUFFIX.fullmatch(path.suffix)):
+            self.skipped.append(f"{path}: is a folder, or not named as a table. Pass it by itself.")
+        return not is_hidden and bool(_SUFFIX.fullmatch(path.suffix))
+
+    def _count(self, n_bytes: int) -> None:
+        self.size += n_bytes
         if self.size > MAX_BYTES:
-            raise PriceFileError(
-                f"{name}: the files unpack to more than the size limit of {MAX_BYTES / 1e6:,.0f} "
-                "MB. Export fewer locations, or read fewer files at once."
+            raise ValueError(
+                f"the files unpack to more than the size limit of {MAX_BYTES / 1e6:,.0f} MB. "
+                "Export fewer locations, or read fewer files at once."
             )
 
-    def _grids(self, name: str, source: Path | bytes, depth: int) -> Iterator[Grid]:
+    def _grids(self, name: str, file: IO) -> Iterator[Grid]:
         try:
-            data = source.read_bytes() if isinstance(source, Path) else source
-            if data.startswith(b"\xd0\xcf\x11\xe0"):  # the old Excel format
+            data, encoding = file.read(MAX_BYTES + 1), self.encoding
+            data, encoding = (data.encode(), "utf-8") if isinstance(data, str) else (data, encoding)
+            self._count(len(data := tables.unpacked(data, MAX_BYTES + 1)))
+            if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+                yield from self._unzip(name, data)
+            elif data.startswith(b"\xd0\xcf\x11\xe0"):  # the old Excel format
                 yield from _sheets(name, data)
-            elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-                yield from self._unzip(name, data, depth)
+            elif (frame := tables.frame_in(data)) is not None:
+                yield _of_frame(name, frame)
             else:
-                yield _split(name, _decode(name, data, self.encoding))
-        except _UNREADABLE as error:
-            cause = _TOO_MANY_CELLS if "Cell limit" in str(error) else f"cannot be read: {error}"
+                yield _of_text(name, data, encoding)
+        except tables.UnreadFormat as error:
+            self.skipped.append(f"{name}: {error}")
+        except PriceFileError:
+            raise
+        except (*_DAMAGE, *tables.DAMAGE) as error:
+            cause = _TOO_MANY if "Cell limit" in str(error) else f"cannot be read: {error}"
             raise PriceFileError(f"{name}: {cause.strip()}") from error
 
-    def _unzip(self, name: str, data: bytes, depth: int) -> Iterator[Grid]:
-        if depth > MAX_ZIP_DEPTH:
-            raise PriceFileError(f"{name}: zips are nested too deeply. Unpack them first.")
-        if depth:
-            self._count(name, io.BytesIO(data))
+    def _unzip(self, name: str, data: bytes) -> Iterator[Grid]:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        members = archive.namelist()
-        if {"[Content_Types].xml", "content.xml"}.isdisjoint(members):
-            for member in sorted(m for m in members if _may_hold_prices(PurePath(m))):
-                yield from self._grids(f"{name}/{member}", archive.read(member), depth + 1)
-        else:
+        if {"[Content_Types].xml", "content.xml"} & {*archive.namelist()}:
+            self._count(sum(member.file_size for member in archive.infolist()))
             yield from _sheets(name, data)
-
-
-def _may_hold_prices(path: PurePath) -> bool:
-    return bool(_SUFFIX.fullmatch(path.suffix)) and not path.name.startswith((".", "~$"))
-
-
-def _files_in(path: Path) -> list[Path]:
-    if path.is_dir():
-        return sorted(file for file in path.iterdir() if file.is_file() and _may_hold_prices(file))
-    if not path.is_file():
-        raise PriceFileError(f"{path}: no such file or folder.")
-    return [path]
+            return
+        for member in sorted(archive.namelist()):
+            if not member.endswith("/") and self._is_wanted(PurePath(f"{name}/{member}")):
+                yield from self._grids(f"{name}/{member}", archive.open(member))
 
 
 def _sheets(name: str, data: bytes) -> Iterator[Grid]:
@@ -119,28 +120,25 @@ def _text(cell: object) -> str:
     return str(cell).removesuffix(".0")
 
 
-def _decode(name: str, data: bytes, encoding: str | None) -> str:
-    if encoding:
-        candidates = [encoding]
-    elif data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        candidates = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        candidates = ["utf-16"]
-    elif data[:100].count(0) > len(data[:100]) / 3:
-        candidates = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:  # code pages agree on digits, so a wrong one can garble names but not prices
-        candidates = ["utf-8", "cp1252", "latin-1"]
+def _of_frame(name: str, table: pd.Series | pd.DataFrame) -> Grid:
+    frame = tables.flat(table.rename(table.name or "price") if table.ndim == 1 else table)
+    header = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]
+    rows = [header, *frame.astype(str).where(frame.notna(), "").to_numpy().tolist()]
+    zones = (kind.tz for kind in frame.dtypes if str(getattr(kind, "tz", "UTC")) != "UTC")
+    cells = pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)
+    return Grid(name, cells, zone=next(zones, None))
+
+
+def _of_text(name: str, data: bytes, encoding: str | None) -> Grid:
+    # Code pages agree on digits, so a wrong one can garble names but not prices.
+    candidates = [encoding] if encoding else [tables.unicode_of(data), "cp1252", "latin-1"]
     for candidate in candidates:
-        try:
-            return data.decode(candidate).replace("\ufeff", "").replace("\0", "")
-        except (UnicodeError, LookupError):
-            continue
-    raise PriceFileError(f"{name}: is not {candidates[0]} text. Pass another encoding=.")
-
-
-def _split(name: str, text: str) -> Grid:
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text or text.isspace():
+        with suppress(UnicodeError, LookupError):
+            text = data.decode(candidate).replace("\ufeff", "").replace("\0", "")
+            break
+    else:
+        raise PriceFileError(f"{name}: is not {encoding} text. Pass another encoding=.")
+    if not (text := text.replace("\r\n", "\n").replace("\r", "\n")) or text.isspace():
         return Grid(name, pd.DataFrame())
     lines = text[:1_000_000].split("\n", HEAD_ROWS)[:HEAD_ROWS]
     heads = {s: list(csv.reader(lines, delimiter=s, skipinitialspace=True)) for s in "\t;,|"}
@@ -152,14 +150,9 @@ def _split(name: str, text: str) -> Grid:
     separator = max(heads, key=values_found)
     width = max(1, *map(len, heads[separator]))
     if text.count("\n") * width > MAX_CELLS:
-        raise PriceFileError(f"{name}: {_TOO_MANY_CELLS}")
-    cells = pd.read_csv(
-        io.BytesIO(text.encode()),
-        sep=separator,
-        names=range(width),
-        dtype=object,
-        na_filter=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-    )
-    return Grid(name, cells.set_axis(range(1, len(cells) + 1)), separator)
+        raise PriceFileError(f"{name}: {_TOO_MANY}")
+    style = {"na_filter": False, "skipinitialspace": True, "skip_blank_lines": False}
+    content = io.BytesIO(text.encode())
+    cells = pd.read_csv(content, sep=separator, names=range(width), dtype=object, **style)
+    cells = cells.set_axis(range(1, len(cells) + 1))
+    return Grid(name, cells, separator, is_guessed=candidate != candidates[0])

@@ -1,12 +1,11 @@
 """What the caller can say about a file, and the errors that ask for it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from datetime import tzinfo
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     price_column: str | None
     where: Mapping[str, object]
     timezone: tzinfo | None
@@ -26,10 +25,6 @@ class NoPrices(PriceFileError):
 
 class NoMatch(PriceFileError):
     """No row of a table matches `where`. Another table's rows still may."""
-
-
-class UnknownDateOrder(PriceFileError):
-    """A table's dates fit day first and month first. Another table may tell which."""
 
 
 def listing(choices: Iterable[object], limit: int = 30) -> str:

@@ -1,7 +1,7 @@
 """When each row of a table is: which columns say so, and what they mean."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
+from datetime import UTC, timezone, tzinfo
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from risk_rl.market.reading import spelling, zones
-from risk_rl.market.reading.options import Options, PriceFileError, UnknownDateOrder, listing
+from risk_rl.market.reading.options import Options, PriceFileError, listing
 from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key, tidy
 from risk_rl.market.reading.table import TIME_NAME, Table, mostly
 
 _END = re.compile(
-    r"\b(end|ends|ending|ende|he|to|until|bis|fin)\b|(hour|time|interval|period)end|\bend(time|date)"
+    r"\b(end(s|ing|e)?|he|to|until|bis|fin)\b|(hour|time|interval|period)end|\bend(time|date)"
 )
 _END_NOTE = re.compile(r"(hour|interval|period)s?\W*ending", re.I)
 _START = re.compile(r"start|begin|\b(hb|from|von|anfang)\b")
@@ -23,26 +23,35 @@ _HOUR = re.compile(r"hour|\b(he|hb|hr|h|stunde|hora|ora|heure|uur)\b")
 _PERIOD = re.compile(r"period|interval|quarter|\b(sp|tp)\b")
 _ZONE_NOTE = re.compile(r"time ?(?:s|stamps|zone)\W+(?:are )?(?:in )?(.*)")
 _SUMMARY = re.compile(r"((grand |sub)?total|summe|sum|average|avg|mean|m(in|ax)(imum)?)\b", re.I)
+_RANGE_END = re.compile(r"(?:\S\s(?:-|to)\s|(?:^|\s)h?\d\d?(?::\d\d|h)?-h?(?!.*[-/]))(.*?)h?$")
 _SERIAL_DAY_OF_1970 = 25569
+
+
+class UnknownDateOrder(PriceFileError):
+    """A table's dates fit day first and month first. Another table may tell which."""
 
 
 class Stamps(NamedTuple):
     instants: np.ndarray  # NaN for a row that has neither a time nor a price
     ends: bool
-    zone: tzinfo  # to show them in
+    spans: np.ndarray | float  # the length that a row states, or NaN
+    offsets: np.ndarray  # from UTC, as a row states it, or NaN
+    zone: tzinfo | None  # to show them in, unless only the offsets tell
     dayfirst: bool | None  # if the dates prove it
     assumed_starts: bool
 
 
 def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Options) -> Stamps:
-    labels = table.labels
-    names = [n for n in labels if n != price_column and n in table.rows]
-    names = [n for n in names if not _BOOKKEEPING.search(labels[n])]
-    dates, times, label, side = _time_cells(table, names, options)
+    names = [n for n in table.labels if n != price_column and n in table.rows]
+    names = [n for n in names if not _BOOKKEEPING.search(table.labels[n])]
+    dates, times, label, side, last = _time_cells(table, names, options)
     days, dayfirst = _days(table, dates, options.dayfirst)
     seconds, counts, offsets, repeat = each(times, spelling.clock).T
     if len(np.unique(offsets)) > 4:  # 00:00-01:00, 01:00-02:00 are ranges
         offsets = np.full(len(days), np.nan)
+    spans = np.nan if last is None else _spans(days + seconds, last, dayfirst or options.dayfirst)
+    for row in table.rows.index[zones.mend_offsets(days + seconds, offsets)][:1]:
+        table.notes.append(f"row {row} has another UTC offset than its neighbours, and got theirs.")
     if flag := _named(names, "repeatedhourflag", "repeatedhour", "dstflag"):
         repeat = each(table.rows[flag], lambda cell: key(cell) in ("y", "yes", "true", "1"))
     numbered = np.isfinite(counts).sum() > np.isfinite(seconds).sum()
@@ -54,9 +63,9 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
         row = table.rows.iloc[position]
         if not (any(_SUMMARY.match(tidy(cell)) for cell in row) and (priced & valid).any()):
             raise PriceFileError(f"row {row.name} has a price but no time: {listing(row, 6)}.")
-    days, seconds, counts, offsets = days[valid], seconds[valid], counts[valid], offsets[valid]
-    priced, repeat, marked = priced[valid], repeat[valid] == 1, np.isfinite(offsets)
-    zone, shown_zone = _zones(table, label, offsets, options.timezone)
+    days, seconds, counts, stated = days[valid], seconds[valid], counts[valid], offsets[valid]
+    priced, repeat, marked = priced[valid], repeat[valid] == 1, np.isfinite(stated)
+    zone, shown_zone = _zones(table, label, marked.all(), options.timezone)
 
     if numbered:
         counts[_closes_day(days, counts * HOUR) & (counts.max() == 23)] = 24
@@ -64,7 +73,7 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
             extra = np.flatnonzero((counts[1:] == 25) & (counts[:-1] <= 4) & (np.diff(days) == 0))
             extra = extra[np.roll(counts, -2)[extra] == counts[extra] + 1]
             counts[extra + 1], repeat[extra + 1] = counts[extra], True
-        counts, length = _periods(table, names, label, side, counts, valid)
+        counts, length = _periods(table, label, side, counts, valid)
         wall, ends = days + (counts - 1) * length, False
         local = zones.period_starts(days, counts, length, zone, repeat, priced)
     else:
@@ -75,36 +84,49 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
         wall = days + seconds
         local = wall if marked.all() else zones.localize(wall, zone, repeat, ends)
     instants = np.full(len(valid), np.nan)
-    instants[valid] = np.where(marked, wall - offsets, local)
+    instants[valid] = np.where(marked, wall - stated, local)
     if (lost := priced & np.isnan(instants[valid])).any():
         raise PriceFileError(
             f"row {table.rows.index[valid][lost][0]} has a price for a time that clocks in {zone} "
             "never show. Pass the right timezone=, like 'UTC+1' if they ignore clock changes."
         )
+    if table.operator.pads_spring:  # its hour 2 then falls on the same instant as hour 3
+        instants[:-1][np.diff(instants) == 0] = np.nan
     fills_days_as_ends = wall.max() % DAY == 0 < wall.min() % DAY <= HOUR
     assumed = fills_days_as_ends and not (side or numbered or ends or marked.any())
-    return Stamps(instants, ends, shown_zone, dayfirst, assumed)
+    return Stamps(instants, ends, spans, offsets, shown_zone, dayfirst, assumed)
 
 
-def _time_cells(
-    table: Table, names: list[str], options: Options
-) -> tuple[np.ndarray, np.ndarray, str, str | None]:
-    """Each row's date and time as text, their label, and which side of an interval they mark."""
+def _time_cells(table: Table, names: list[str], options: Options) -> tuple:
+    """Each row's date and time as text, their label, the side that they mark, and any ends."""
     cells, label = _date_cells(table, names, options)
     dates, times = _split_dates(cells)
     side = _side(label)
     if not _has_times(pd.unique(times)) and (column := _clock_column(table, names)):
         label, side = f"{label} {table.labels[column]}", _side(table.labels[column]) or side
-        times = table.rows[column].replace("", "?").to_numpy()  # an empty cell is not midnight
         # Spreadsheets often give the date on a day's first row only.
         dates = pd.Series(dates).mask(cells == "").ffill().fillna("").to_numpy(dtype=object)
+        cells = times = table.rows[column].replace("", "?").to_numpy()  # "" would be midnight
+    last = [name for name in names if _side(table.labels[name]) == "end" != side]
+    ends = _spelled_out(table.rows[last[0]].to_numpy()) if last else None
+    if _RANGE_END.search(cells[len(cells) // 2]):
+        ends = each(cells, lambda cell: (_RANGE_END.findall(cell) or ["?"])[0], object)
     if column := _named(names, "timezone", "tz", "utcoffset"):
         marked = times + " " + table.rows[column].to_numpy()
         times = np.where(each(marked, is_clock, bool), marked, times)
     if " - " in times[0]:
-        return dates, times, label, "start"
+        return dates, times, label, "start", ends
     noted = "end" if _END_NOTE.search(" ".join(table.title)) else None
-    return dates, times, label, options.stamps or side or noted or table.operator.stamps
+    return dates, times, label, options.stamps or side or noted or table.operator.stamps, ends
+
+
+def _spans(wall: np.ndarray, ends: np.ndarray, dayfirst: bool | None) -> np.ndarray:
+    """From each row's start to its end, which may lack a date."""
+    dates, times = _split_dates(ends)
+    seconds, hours, *_ = each(np.where(dates == "", ends, times), spelling.clock).T
+    rest = np.fmax(seconds, hours * HOUR) - wall
+    whole = each(dates, lambda text: spelling.day(text, bool(dayfirst))) + rest
+    return np.where((whole > 0) & (whole <= 7 * DAY), whole, rest % DAY)
 
 
 def _closes_day(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -164,24 +186,24 @@ def _date_cells(table: Table, names: list[str], options: Options) -> tuple[np.nd
         sample = _spelled_out(sample) if timed else sample
         if mostly(is_date(cell) and (timed or not cell.isdigit()) for cell in sample):
             times = _split_dates(sample)[1]
-            offset = any(np.isfinite(spelling.clock(time).offset) for time in times)
-            absolute = offset or isinstance(zones.zone_in(label), timezone)
+            offsets = each(times, lambda time: spelling.clock(time).offset)
+            absolute = np.isfinite(offsets).any() or isinstance(zones.zone_in(label), timezone)
             side = {options.stamps or "start": 2, None: 1}.get(_side(label), 0)
-            ranks[name] = (_has_times(times), len(set(sample)) > 1, absolute, side, timed)
+            local = np.nan_to_num(offsets).any()  # such offsets keep the zone
+            ranks[name] = (_has_times(times), len(set(sample)) > 1, absolute, side, timed, local)
     if best := [name for name in ranks if ranks[name] == max(ranks.values())]:
-        absolute = ranks[best[0]][2]
-        if not absolute and any(table.sample(name) != table.sample(best[0]) for name in best):
-            raise PriceFileError(
-                f"several columns hold times. Pass time_column= one of {listing(best)}."
-            )
+        if not ranks[best[0]][2] and any(
+            table.sample(name) != table.sample(best[0]) for name in best
+        ):
+            raise PriceFileError(f"several columns hold times. {table.hint('time_column=', best)}")
         return _spelled_out(table.rows[best[0]].to_numpy()), table.labels[best[0]]
     year, month, day = (_named(names, part) for part in ("year", "month", "day"))
     if year and month and day:
         return (table.rows[year] + "-" + table.rows[month] + "-" + table.rows[day]).to_numpy(), ""
-    in_title = {cell for cell in table.title if DATE.fullmatch(cell)}
+    in_title = set(filter(DATE.fullmatch, (x.rpartition(" FOR ")[2] for x in table.title)))
     if len(in_title) == 1:
         return np.full(len(table.rows), in_title.pop(), dtype=object), ""
-    raise PriceFileError(f"no column holds dates. Pass time_column= one of {listing(names)}.")
+    raise PriceFileError(f"no column holds dates. {table.hint('time_column=', names)}")
 
 
 def _clock_column(table: Table, names: list[str]) -> str | None:
@@ -212,62 +234,44 @@ def _days(table: Table, dates: np.ndarray, dayfirst: bool | None) -> tuple[np.nd
         proven = bool(failures[True] < failures[False])
         return read[proven][codes], proven
     example = texts[np.flatnonzero(np.abs(read[True] - read[False]) > 0)[0]]
-    file_name = re.sub(r"[-_]", "", PurePath(table.name).name)
+    file_name = re.sub(r"[-_]", "", PurePath(table.grid.name).name)
     by_name = {f for f in read if f"{zones.as_index(known[f])[0]:%Y%m%d}" in file_name}
     unbroken = {f for f in read if set(np.diff(known[f])) == {DAY}}
     custom = {True if "." in example else table.operator.dayfirst} - {None}
     if len(orders := by_name if len(by_name) == 1 else unbroken | custom) == 1:
         return read[bool(orders.pop())][codes], None
-    raise UnknownDateOrder(
-        f"{example!r} may have the day or the month first. Pass dayfirst=True or dayfirst=False."
-    )
+    raise UnknownDateOrder(f"{example!r} is ambiguous. Pass dayfirst=True or dayfirst=False.")
 
 
-def _zones(
-    table: Table, label: str, offsets: np.ndarray, given: tzinfo | None
-) -> tuple[tzinfo, tzinfo]:
+def _zones(table: Table, label: str, is_marked: bool, given: tzinfo | None) -> tuple:
     """The zone of the stamps that carry no offset, and the zone to show them in."""
     notes = _ZONE_NOTE.search(" ".join(table.title).casefold())
     stated = zones.zone_in(label) or zones.zone_in(notes[1][:12] if notes else "")
-    local = given or (zones.zone_named(table.operator.zone) if table.operator.zone else None)
-    if np.isfinite(offsets).all():
-        constant = offsets.min() == offsets.max() and abs(offsets[0]) < DAY
-        stated = stated or timezone(timedelta(seconds=offsets[0] if constant else 0))
-    if zone := stated or local:
-        return zone, local or zone
-    raise PriceFileError(
-        "does not say which time zone its stamps are in. "
-        "Pass timezone=, like 'Europe/Berlin', 'UTC' or 'UTC+10'."
-    )
+    usual = zones.zone_named(table.operator.zone) if table.operator.zone else None
+    is_absolute, others = stated == UTC or is_marked, " ".join(table.labels.values())
+    local = given or table.grid.zone or usual or zones.region_in(others if is_absolute else label)
+    if not (stated or local or is_marked):
+        raise PriceFileError("names no time zone. Pass timezone=, like 'Europe/Berlin' or 'UTC+1'.")
+    if not local and stated == UTC and re.search(r"\blocal\b", others):
+        table.notes.append("it has local times, but days are cut in UTC. Pass timezone=.")
+    return stated or local or UTC, local or (None if is_marked else stated)
 
 
-def _periods(
-    table: Table,
-    names: list[str],
-    label: str,
-    side: str | None,
-    counts: np.ndarray,
-    valid: np.ndarray,
-) -> tuple[np.ndarray, int]:
+def _periods(table: Table, label: str, side: str, counts: np.ndarray, valid: np.ndarray) -> tuple:
     """Each row's period of the day, counted from 1, and the periods' length."""
     lengths = (m * 60 for m in (60, 30, 15, 5) if abs(counts.max() * m * 60 - DAY) <= HOUR)
     hourly = bool(_HOUR.search(label)) and counts.max() <= 25
     length = HOUR if hourly else (table.operator.minutes or 0) * 60 or next(lengths, 0)
     if not length:
-        raise PriceFileError(
-            f"the periods run to {counts.max():.0f}, so their length is unclear. Give a whole day."
-        )
+        raise PriceFileError(f"{counts.max():.0f} periods leave their length unclear. Give a day.")
     if counts.min() == 0:
         counts = counts + (side != "end")
     elif side == "start" and counts.max() * length < DAY:
         counts = counts + 1
     elif counts.max() < 24 and not (side or table.operator.zone or _PERIOD.search(label)):
-        raise PriceFileError(
-            "the hours include neither 0 nor 24, so they may be starts or ends. "
-            "Pass stamps='start' or stamps='end'."
-        )
-    for name in names if length == HOUR else ():
-        if _PERIOD.search(table.labels[name]) and table.labels[name] not in label:
+        raise PriceFileError("the hours include neither 0 nor 24. Pass stamps='start' or 'end'.")
+    for name, own in table.labels.items() if length == HOUR else ():
+        if _PERIOD.search(own) and own not in label and name in table.rows:
             parts = each(table.rows[name], spelling.number)[valid]
             if 1 <= parts.min() <= parts.max() <= 12:
                 per_hour = 60 // table.operator.minutes if table.operator.minutes else parts.max()

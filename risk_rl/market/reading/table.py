@@ -16,19 +16,21 @@ from risk_rl.market.reading.spelling import MISSING, each, is_date, is_number, k
 
 TIME_NAME = re.compile(
     r"date|time|hour|period|interval|zeit|datum|fecha|\b(day|dt|ts|mtu|utc|gmt|he|hr|start|end"
-    r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch)\b"
+    r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch|unix)\b"
 )
 _PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
+_WEATHER = re.compile(r"\btemp|bulb|\bdew|humid|wind ?speed|irradi|precip|°")
+NOT_A_LABEL = re.compile("|".join(x.pattern for x in (TIME_NAME, _WEATHER)))
 
 
 @dataclass
 class Table:
-    name: str
+    grid: Grid
     rows: pd.DataFrame  # text under the header's names, indexed by row number
     labels: dict[str, str]  # each column's name and units, as `words`
     title: list[str]  # the cells above the header
     operator: Operator
-    separator: str
+    notes: list[str]  # to warn of
 
     def sample(self, column: str) -> list[str]:
         """Some cells from all over a column, leaving out those that hold nothing."""
@@ -42,15 +44,20 @@ class Table:
         found = [c for c in self.rows if c == name] or [c for c in self.rows if key(c) == key(name)]
         if len(found) == 1:
             return found[0]
-        garbled = "" if name.isascii() else " If the names look garbled, pass encoding=."
-        raise PriceFileError(
-            f"no column is named {wanted!r}. Pass {option} one of {listing(self.rows)}.{garbled}"
-        )
+        raise PriceFileError(f"no column is named {wanted!r}. {self.hint(option, self.rows)}")
+
+    def hint(self, option: str, names: Iterable[str]) -> str:
+        return f"Pass {option} one of {listing(x for x in names if not _WEATHER.search(words(x)))}."
 
 
 def mostly(answers: Iterable[object]) -> bool:
     votes = list(map(bool, answers))
     return sum(votes) > len(votes) / 2
+
+
+def is_notes(grid: Grid) -> bool:
+    """Whether it is a workbook's sheet on which most rows have no date."""
+    return bool(grid.sheet) and not mostly(any(map(is_date, x)) for x in _head(grid.cells).values())
 
 
 def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
@@ -60,7 +67,7 @@ def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
     header, first_values = _find_header(head, options)
     title = [cell for number in head if number < (header or first_values) for cell in head[number]]
     operator = recognise(title + head.get(header, []))
-    given = head.get(header) or [*operator.header, *[""] * grid.cells.shape[1]]
+    given = head.get(header) or [*operator.header.split(), *[""] * grid.cells.shape[1]]
     units = [n for n in head if header < n < first_values and not any(map(is_date, head[n]))]
     units = units if header else []
     labels: dict[str, str] = {}
@@ -72,16 +79,17 @@ def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
     rows = grid.cells.loc[header + 1 if header else first_values :].drop(units)
     rows = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(list(labels), axis=1)
     if header and grid.separator == "," and not given[-1]:
-        _refuse_split_numbers(rows.iloc[:, max(i for i, name in enumerate(given) if name) + 1 :])
-    table = Table(grid.name, rows, labels, title, operator, grid.separator)
-
+        unnamed = rows.iloc[:, max(i for i, name in enumerate(given) if name) + 1 :].stack()
+        for row, _ in unnamed.index[unnamed.str.fullmatch(r"[\d.]+")]:
+            fix = "Put quotes around numbers that hold a comma, or name every column"
+            raise PriceFileError(f"row {row} has more cells than the header. {fix}.")
+    table = Table(grid._replace(cells=pd.DataFrame()), rows, labels, title, operator, [])
     for name, value in options.where.items():
         if grid.sheet and key(name) == "sheet" and "sheet" not in map(key, labels):
             table.rows = table.rows.assign(sheet=grid.sheet)
         _keep(table, table.column(name, "where="), value)
     if times := _time_headers(list(labels) if header else []):
-        _stack(table, times, options.price_column)
-        return table, "price"
+        return table, _stack(table, times, options.price_column)
     return table, _price_column(table, options.price_column)
 
 
@@ -123,7 +131,7 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
             return number, number + 1
         if has_values(row) and has_values(head[below]) and dates(row) == dates(head[below]):
             break
-        if not any(dates(row)) and len(set(row) - {""}) > 1:
+        if not any(dates(row)) and len(set(row) - {""}) > bool(row[0]):  # an index has no name
             candidates.append(number)
     else:  # the first rows may all lack a price
         dated = [number for number in numbers if any(dates(head[number]))]
@@ -138,38 +146,23 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
 def _time_headers(names: list[str]) -> list[str]:
     """The names that run through a day in a wide table, like HE 1 to HE 24."""
     found = [name for name in names if spelling.is_clock(name)] if len(names) > 22 else []
-    times = [
-        np.fmax(time.seconds / spelling.HOUR, time.ordinal) for time in map(spelling.clock, found)
-    ]
+    times = [np.fmax(x.seconds / spelling.HOUR, x.ordinal) for x in map(spelling.clock, found)]
     steps = np.diff(times)
     in_order = len(found) > 22 and times[0] <= 1 and ((steps > 0) & (steps <= 1)).mean() > 0.85
     return found if in_order else []
 
 
-def _refuse_split_numbers(unnamed: pd.DataFrame) -> None:
-    for column in unnamed:
-        if (digits := unnamed[column].str.fullmatch(r"[\d.]+")).any():
-            raise PriceFileError(
-                f"row {digits.idxmax()} has more cells than the header. Put quotes around numbers "
-                "that hold a comma, or name every column."
-            )
-
-
 def _keep(table: Table, column: str, value: object) -> None:
     wanted = tidy(str(value)).casefold()
-    as_number = spelling.number(wanted)
-
-    def matches(cell: str) -> bool:
-        return tidy(cell).casefold() == wanted or spelling.number(cell) == as_number
-
-    cells = table.rows[column]
-    table.rows = table.rows[each(cells, matches, bool)]
+    cells, number = table.rows[column], spelling.number(wanted)
+    matches = each(cells, lambda x: tidy(x).casefold() == wanted or spelling.number(x) == number)
+    table.rows = table.rows[matches == 1]
     if table.rows.empty:
         raise NoMatch(f"no row has {column!r} = {value!r}. Pass where= one of {listing(cells)}.")
 
 
-def _stack(table: Table, times: list[str], price_column: str | None) -> None:
-    """Turn a column per time of day into a row per time of day."""
+def _stack(table: Table, times: list[str], price_column: str | None) -> str:
+    """Turn a column per time of day into a row per time of day, and name the prices' column."""
     others = [name for name in table.rows if name not in times]
     if price_column and key(price_column) not in map(key, ["price", *others]):
         # A wide table names its quantities in a column's cells.
@@ -177,32 +170,30 @@ def _stack(table: Table, times: list[str], price_column: str | None) -> None:
         if (column := next(naming, None)) is None:
             raise PriceFileError("has a column per time of day. Pass where=, not price_column=.")
         _keep(table, column, price_column)
-    wide = table.rows
-    table.rows = wide[others].iloc[np.repeat(np.arange(len(wide)), len(times))]
-    table.rows = table.rows.assign(period=times * len(wide), price=wide[times].to_numpy().ravel())
+    wide, name = table.rows, "price" if price_column in (None, *others) else str(price_column)
+    long = {"period": times * len(wide), name: wide[times].to_numpy().ravel()}
+    table.rows = wide[others].iloc[np.repeat(np.arange(len(wide)), len(times))].assign(**long)
     table.labels["period"] = "period " + re.sub(r"\d", " ", table.labels[times[0]])
+    return name
 
 
 def _price_column(table: Table, wanted: str | None) -> str:
     if wanted is not None:
         return table.column(wanted, "price_column=")
-    for default in table.operator.prices.split():
-        if len(found := [name for name in table.rows if key(name) == default]) == 1:
-            return found[0]
+    usual = [name for x in table.operator.prices.split() for name in table.rows if key(name) == x]
+    if len(usual := [name for name in usual if table.sample(name)] or usual[:1]) > 1:
+        table.notes.append(f"{usual[0]!r} was taken. {table.hint('price_column=', usual)}")
+    if usual:
+        return usual[0]
     samples = {name: table.sample(name) for name in table.labels}
     numeric = [name for name in samples if mostly(map(is_number, samples[name]))]
-    named = [
-        name
-        for name, label in table.labels.items()
-        if _PRICE_NAME.search(label) and (name in numeric or not samples[name])
-    ]
-    untimed = [name for name in numeric if not TIME_NAME.search(table.labels[name])]
+    possible = [name for name in samples if name in numeric or not samples[name]]
+    named = [name for name in possible if _PRICE_NAME.search(table.labels[name])]
+    untimed = [name for name in numeric if not NOT_A_LABEL.search(table.labels[name])]
     if len(choices := [name for name in named if samples[name]] or named or untimed) == 1:
         return choices[0]
-    raise PriceFileError(
-        "cannot tell which column holds the price. Pass price_column= one of "
-        f"{listing([*choices, *untimed] or table.rows)}."
-    )
+    hint = table.hint("price_column=", choices or table.rows)
+    raise (PriceFileError if choices else NoPrices)(f"the column of prices is unclear. {hint}")
 
 
 def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
@@ -211,14 +202,11 @@ def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
     marked = (cell for cell in cells if "." in cell or "," in cell)
     mark = decimal or spelling.decimal_mark(marked)
     if mark is None:
-        doubtful = ".," if table.separator == ";" else ","
+        doubtful = ".," if table.grid.separator == ";" else ","
         mark = spelling.decimal_mark(table.rows.head(HEAD_ROWS).to_numpy().ravel())
         example = next((cell for cell in cells if any(m in cell for m in doubtful)), "")
         if mark is None and is_number(example):
-            raise PriceFileError(
-                f"the mark in {example!r} may set off decimals or thousands. "
-                "Pass decimal='.' or decimal=','."
-            )
+            raise PriceFileError(f"{example!r} may have decimals. Pass decimal='.' or decimal=','.")
     if mark != ",":
         with suppress(ValueError):  # plain numbers throughout are the usual case, and quick
             return np.nan_to_num(cells.astype(float), nan=np.nan, posinf=np.nan, neginf=np.nan)

@@ -11,17 +11,20 @@ from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.spelling import DAY, HOUR
 
 _FIXED = r"(?:\b(?:utc|gmt)|(?:utc|gmt)\b)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"
-_REGIONS = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
+_EUROPE = {"ces?t": "Brussels", "ees?t": "Athens", "wet": "Lisbon", "bst": "London"}
+_USA = {"eastern": "New_York", "central": "Chicago", "mountain": "Denver", "pacific": "Los_Angeles"}
+_STATED = {rf"\b{name}\b": f"Europe/{city}" for name, city in _EUROPE.items()}
+_REGIONS = _STATED | {rf"\b{name} time": f"America/{city}" for name, city in _USA.items()}
+
+
+def region_in(label: str, regions: dict[str, str] = _REGIONS) -> tzinfo | None:
+    return next((ZoneInfo(zone) for name, zone in regions.items() if re.search(name, label)), None)
 
 
 def zone_in(label: str) -> tzinfo | None:
     """The zone that a column's name states."""
-    if region := re.search(r"\b([cew])es?t\b(?<!west)", label):
-        return ZoneInfo(_REGIONS[f"{region[1]}et"])
-    if re.search(r"\bbst\b", label):
-        return ZoneInfo("Europe/London")
-    if not (fixed := re.search(_FIXED, label)):
-        return None
+    if (region := region_in(label, _STATED)) or not (fixed := re.search(_FIXED, label)):
+        return region
     sign, hours, minutes = fixed.groups("0")
     offset = timedelta(hours=int(hours) % 24, minutes=int(minutes))
     return timezone(-offset if sign == "-" else offset) if offset else UTC
@@ -34,9 +37,27 @@ def zone_named(name: str) -> tzinfo:
     try:
         return ZoneInfo(name.strip())
     except (KeyError, ValueError, OSError):
-        raise PriceFileError(
-            f"unknown timezone {name!r}. Pass a name like 'Europe/Berlin', or 'UTC+10'."
-        ) from None
+        raise PriceFileError(f"unknown timezone {name!r}; try 'Asia/Tokyo' or 'UTC+9'.") from None
+
+
+def zone_showing(rows: pd.DataFrame, notes: list[str]) -> tzinfo:
+    """A zone whose clocks have the rows' offsets, or else the lowest of those."""
+    times, offsets = rows[["time", "offset"]].dropna().to_numpy().T
+    zone: tzinfo = timezone(timedelta(seconds=offsets.min() * (abs(offsets.min()) < DAY)))
+    if offsets.min() < offsets.max():
+        known = map(ZoneInfo, ["Europe/London", *_REGIONS.values(), "Australia/Sydney"])
+        zone = next((z for z in known if all((readings(times + offsets, z) == times).any(0))), zone)
+        notes.append(f"The offsets name no zone, so days are cut in {zone}. Pass timezone=.")
+    return zone
+
+
+def mend_offsets(wall: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Give a row its neighbours' offset where the clock runs evenly through it, and list those."""
+    steps, jumps = np.diff(wall), np.diff(offsets)
+    is_even = (steps[1:] == steps[:-1]) & (abs(steps[1:]) <= HOUR) & (steps[1:] != 0)
+    odd = np.flatnonzero(is_even & (jumps[1:] == -jumps[:-1]) & (jumps[1:] != 0)) + 1
+    offsets[odd] = offsets[odd - 1]
+    return odd
 
 
 def as_index(seconds: np.ndarray) -> pd.DatetimeIndex:
