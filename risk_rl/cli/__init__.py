@@ -3,6 +3,7 @@
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from functools import cache
 
 import gymnasium as gym
 
@@ -27,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        tell_once = cache(tell)
+        warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
             from risk_rl.compiling.pipelines import announced
 

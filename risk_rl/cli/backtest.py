@@ -35,7 +35,7 @@ def run(args: Namespace) -> None:
         claim_folder(args.out, file_names(risks), args.overwrite)
     results = {name: backtest(train, test, battery, risk) for name, risk in risks.items()}
     report = save_report(output_folder(args, "backtest"), results, args.overwrite)
-    print("\n".join(facts(results["risk-neutral"])))
+    print("\n".join(facts(results["risk-neutral"], most_files=2)))
     if args.weight:
         print(f"risk-averse is {averse!r}")
     print(f"\n{figures_table(results).to_string()}\n")

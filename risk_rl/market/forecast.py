@@ -44,7 +44,7 @@ def fit_chain(history: np.ndarray, slots_per_day: int, horizon: int) -> PriceCha
     # Markets have caps and floors. A forecast beyond one would pay any price to trade.
     paths = np.sinh(_paths(scaled, horizon).clip(float(scaled.min()), float(scaled.max())))
     bounds = np.unique(np.rint(paths.shape[1] * np.r_[0, NODE_EDGES, 1]).astype(np.int64))
-    prices, moves = _count_moves(paths, np.argsort(paths, axis=1), bounds)
+    prices, moves = _count_moves(paths, _ranking(paths), bounds)
     # Left alone, a rare node would replay its few paths as if they were certain.
     pooled = moves.sum(axis=0)
     moves += POOLED_PATHS * pooled / pooled.sum(axis=1, keepdims=True)
@@ -90,6 +90,12 @@ def _relief(level: np.ndarray, shape: tuple[int, ...], width: int) -> np.ndarray
     chances = 1 - np.exp(-np.arange(1, shape[0] + 1) / (STORM_DAYS * width))
     luck = np.arange(shape[1]) * (5**0.5 - 1) / 2 % 1  # Spread evenly, and with no seed.
     return excess * (luck < chances[:, None])
+
+
+def _ranking(paths: np.ndarray) -> np.ndarray:
+    """argsort, by the far quicker sort: a float32 leaves a float64's last bits for the index."""
+    keys = (paths.astype(np.float64).view(np.int64) | np.arange(paths.shape[1])).view(np.float64)
+    return np.sort(keys, axis=1).view(np.int64) & 0xFFFFFF
 
 
 def _median(values: np.ndarray) -> float:

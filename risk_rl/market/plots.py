@@ -18,8 +18,8 @@ def plot_profits(trades: Mapping[str, pd.DataFrame], narrow: bool) -> "Figure":
     figure, (total, tail) = pages.panels(2, 10, 4.2, narrow)
     styles = [*(f"C{i}-" for i in range(len(trades) - 2)), "C7--", "k:"]
     for table, style in zip(trades.values(), styles, strict=True):
-        running = table["profit"].cumsum().iloc[:: -(len(table) // 2000 + 1)]
-        total.plot(running.index.tz_localize(None), running, style)
+        cash = by_day(table["profit"])
+        total.plot([*cash.index, cash.index[-1] + pd.Timedelta(days=1)], [0, *cash.cumsum()], style)
         daily = np.sort(valued_by_day(table))
         worst = daily[: len(daily) // 4 + 1]
         edges = 100 * np.arange(len(worst) + 1) / len(daily)
@@ -29,7 +29,7 @@ def plot_profits(trades: Mapping[str, pd.DataFrame], narrow: bool) -> "Figure":
     figure.legend(total.lines, names, loc="outside upper center", ncols=columns, frameon=False)
     total.set(title="Cumulative cash", ylabel="profit")
     tail.set(title="The worst days", xlabel="% of days, worst first", ylabel="daily profit, valued")
-    usual_day = abs(by_day(table["profit"])).median()  # Of perfect foresight.
+    usual_day = abs(cash).median()  # Of perfect foresight.
     _fit_outliers(total, usual_day * len(daily))
     drawn = np.concatenate([line.get_ydata() for line in tail.lines])
     _fit_outliers(tail, float(np.quantile(abs(drawn), 0.75)))
@@ -60,6 +60,8 @@ def _fit_outliers(axes: Any, usual: float) -> None:
         linear = 10 ** np.round(np.log10(usual))
         axes.set_yscale("symlog", linthresh=linear, linscale=2)
         axes.autoscale_view()
+        (low, high), powers = axes.get_ylim(), linear * 10.0 ** np.arange(12)
+        axes.set_yticks([x for x in (*-powers, 0, linear / 2, *powers) if low <= x <= high])
         axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.set_ylabel(f"{axes.get_ylabel()}\n(logarithmic beyond {linear:,g})")
     axes.grid(alpha=0.3)

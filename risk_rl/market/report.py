@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 import pandas as pd
@@ -90,17 +90,19 @@ def figures_table(results: Results) -> pd.DataFrame:
     return table.map(lambda x: "" if np.isnan(x) else f"{x:z,.{decimals}f}")
 
 
-def facts(result: BacktestResult) -> list[str]:
+def facts(result: BacktestResult, most_files: int = 30) -> list[str]:
     """Which prices a backtest ran on."""
     source, starts = defaultdict(str, result.source), result.trades.index
-    files = source["files"].splitlines()
-    if len(files) > 4:
+    files = [PurePath(file).name for file in source["files"].splitlines()]
+    is_inverted = str(starts.tz).startswith("Etc/GMT")  # Etc/GMT-10 is ten hours ahead.
+    zone = f"UTC{starts[0]:%z}" if is_inverted else starts.tz
+    if len(files) > most_files:
         files = [files[0], f"{len(files) - 2} others", files[-1]]
     listed = {
         "Market": ", ".join(source["market"].splitlines()) or "not named by the prices",
         "Files": ", ".join(files),
         "Column": ", ".join(source["column"].splitlines()),
-        "Zone": f"{starts.tz}, which is where days begin and end",
+        "Zone": f"{zone}, which is where days begin and end",
         "Training": " to ".join(source[f"train_{x}_start"] for x in ("first", "last")).strip(" to"),
         "Test": f"{starts[0].isoformat()} to {starts[-1].isoformat()}, {len(starts):,} intervals",
         "Hours with no price, and so no trade": f"{result.missing_hours:,.6g}",

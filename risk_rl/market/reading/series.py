@@ -78,8 +78,9 @@ def read_prices(
     prices = pd.Series(values * (1000 if unit == "kWh" else 1), index, name=first.column)
     for note in [*notes, *_doubts(parts, unit), *_gaps(starts, prices)]:
         warnings.warn(note, stacklevel=2)
+    market = [first.table.operator.name, *options.where.values(), *first.table.places()]
     prices.attrs = {
-        "market": " ".join([first.table.operator.name, *map(str, options.where.values())]).strip(),
+        "market": " ".join(dict.fromkeys(map(str, market))).strip(),
         "files": "\n".join(dict.fromkeys(p.name.partition(", sheet ")[0] for p in parts)),
     }
     return prices.dropna()

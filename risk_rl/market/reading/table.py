@@ -19,6 +19,7 @@ TIME_NAME = re.compile(
     r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch|unix)\b"
 )
 _PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
+_PLACE = re.compile(r"(region(id)?|area|node|location|point)(name)?$")
 _WEATHER = re.compile(r"\btemp|bulb|\bdew|humid|wind ?speed|irradi|precip|°")
 NOT_A_LABEL = re.compile("|".join(x.pattern for x in (TIME_NAME, _WEATHER)))
 
@@ -45,6 +46,11 @@ class Table:
         if len(found) == 1:
             return found[0]
         raise PriceFileError(f"no column is named {wanted!r}. {self.hint(option, self.rows)}")
+
+    def places(self) -> list[str]:
+        """The one region or node that all rows are for, if a column says so."""
+        named = [name for name in self.rows if _PLACE.search(key(name))]
+        return [cells[0] for c in named if len(cells := self.rows[c].unique()) == 1]
 
     def hint(self, option: str, names: Iterable[str]) -> str:
         return f"Pass {option} one of {listing(x for x in names if not _WEATHER.search(words(x)))}."
