@@ -31,10 +31,10 @@ def text(comparison: Standings) -> str:
     """It has room for two intervals and no seconds. The page has all."""
     rows: list[list[str]] = []
     for heading, results in _groups(comparison).items():
-        rows.append([heading])
+        rows.append([f"-- {heading}"])
         for result in results:
-            mark = "* " if result is comparison.recommended else "  "
-            rows.append([mark + result.name, *_cells(comparison, result, n_intervals=2)[:-1]])
+            mark = " *" if result is comparison.recommended else ""
+            rows.append([result.name + mark, *_cells(comparison, result, n_intervals=2)[:-1]])
     table = columns([name.removesuffix(" value") for name in _HEADER[:-1]], rows)
     opening = [f"Problem: {comparison.problem}", "", *recommendation(comparison)]
     notes = f"* is the recommendation. {legend(comparison)}"
