@@ -10,13 +10,11 @@ from pathlib import Path
 
 
 def expanded(names: Iterable[str]) -> list[str]:
-    """Windows hands wildcards to the program. A file that has the very name comes first."""
+    """Windows hands wildcards to the program. A pattern stays if it is a file, or matches none."""
     found = []
     for name in names:
         is_pattern = re.search(r"[*?[]", name) and not Path(name).exists()
-        if not (matches := sorted(glob.glob(name)) if is_pattern else [name]):
-            raise FileNotFoundError(f"no file matches {name}")
-        found += matches
+        found += (is_pattern and sorted(glob.glob(name))) or [name]
     return found
 
 

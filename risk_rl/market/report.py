@@ -98,13 +98,14 @@ def facts(result: BacktestResult, most_files: int = 30) -> list[str]:
     zone = f"UTC{starts[0]:%z}" if is_inverted else starts.tz
     if len(files) > most_files:
         files = [files[0], f"{len(files) - 2} others", files[-1]]
+    training = source["train_first_start"], source["train_last_start"]
     listed = {
         "Market": ", ".join(source["market"].splitlines()) or "not named by the prices",
         "Files": ", ".join(files),
         "Column": ", ".join(source["column"].splitlines()),
         "Zone": f"{zone}, which is where days begin and end",
-        "Training": " to ".join(source[f"train_{x}_start"] for x in ("first", "last")).strip(" to"),
-        "Test": f"{starts[0].isoformat()} to {starts[-1].isoformat()}, {len(starts):,} intervals",
+        "Training": all(training) and "from {} to {}".format(*training).replace("T", " "),
+        "Test": f"{len(starts):,} intervals, from {starts[0]} to {starts[-1]}",
         "Hours with no price, and so no trade": f"{result.missing_hours:,.6g}",
     }
     return [f"{name}: {fact}" for name, fact in listed.items() if fact]

@@ -29,6 +29,7 @@ class Scripted(gym.Env):
 
 @pytest.mark.parametrize("risk", [Mean(), MeanCVaR(0.8, 0.2)])
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "CliffWalking-v1"])
+@pytest.mark.slow
 def test_toy_text_approaches_the_exact_answer(name, risk):
     env = gym.make(name, is_slippery=True)
     model, agent = Model.from_toy_text(env, horizon=100), QBRMAgent(env, risk, horizon=100, seed=0)
@@ -76,6 +77,7 @@ def test_spaces_that_do_not_start_at_0(space, observation, state):
 
 
 @pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.slow
 def test_wrappers_count_with_the_sampler_inside_or_outside(inside):
     env = ModelEnv(gamble(density=normal_density))
     wrappers = [

@@ -10,6 +10,7 @@ from risk_rl.envs import RiskDirectedSampling
 from risk_rl.planning.yardstick import Optima, Yardstick
 
 
+@pytest.mark.slow
 def test_percent_optimal_on_the_energy_problem(energy):
     risk, sampled = MeanCVaR(0.99, 0.5), RiskDirectedSampling(energy)
     yardstick = Yardstick(Optima(energy.unwrapped.model), risk)

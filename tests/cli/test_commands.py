@@ -95,6 +95,7 @@ def test_comparing_a_saved_black_box_agent(capsys):
     assert "\nrun/agent.npz " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys):
     monkeypatch.setattr("sys.path", [*sys.path])
     Path("lakes.py").write_text(
@@ -109,6 +110,7 @@ def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys
         assert ("optimum" in summary(name)["policies"]) == (name == "plain")
 
 
+@pytest.mark.slow
 def test_a_black_box_with_no_table(capsys):
     assert main(["train", "--env", "Blackjack-v1", "--horizon", "5", "--iterations", "99"]) == 0
     assert "no exact answer" in capsys.readouterr().out

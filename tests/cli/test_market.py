@@ -112,7 +112,7 @@ def test_the_report_says_which_prices_it_is_about(tmp_path, capsys):
     for text in (printed, (tmp_path / "backtest/report.html").read_text()):
         for fact in ("Market: North", "Files: prices.csv", "Column: Price", "Zone: Europe/Berlin"):
             assert fact in text
-        assert "Training: 2023-01-01T00:00:00+01:00 to 2023-01-09T23:00:00+01:00" in text
+        assert "Training: from 2023-01-01 00:00:00+01:00 to 2023-01-09 23:00:00+01:00" in text
 
 
 def test_an_outlier_leaves_the_usual_prices_room_in_a_chart():

@@ -42,11 +42,13 @@ def test_train_solve_sweep_and_compare_give_and_take_plans(capsys):
     assert "\nbest/plan.npz " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_compare_trains_both_agents(capsys):
     run(f"compare {PROBLEM} --iterations 999 --episodes 999")
     assert re.findall(r"^(\w+) agent ", capsys.readouterr().out, re.MULTILINE) == ["QBRM", "static"]
 
 
+@pytest.mark.slow
 def test_the_commands_that_a_poor_agent_is_given_do_better(capsys):
     run("train --horizon 8 --env-arg max_bid=200 --weight 0.9 --iterations 300 --out poor")
     static, longer = re.findall(r"^  risk-rl (.*)", capsys.readouterr().out, re.MULTILINE)

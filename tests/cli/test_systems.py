@@ -41,7 +41,7 @@ def test_wildcards_expand_but_a_files_own_name_comes_first(tmp_path, capsys):
     assert shell.expanded(["?.toml", "[a].toml"]) == ["a.toml", "b.toml", "[a].toml"]
     assert (main(["solve", "b*"]), main(["solve", "c*"])) == (2, 2)
     assert "file b.toml" in (errors := capsys.readouterr().err)
-    assert "no file matches c*" in errors
+    assert "No such file or directory: 'c*'" in errors
 
 
 def test_ready_made_settings_are_found_outside_the_checkout():

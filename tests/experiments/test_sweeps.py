@@ -23,6 +23,7 @@ def test_results_do_not_depend_on_the_number_of_workers(serial, tmp_path):
     assert QBRMAgent.load(tmp_path / rows[0]["run"] / "agent.npz").num_timesteps == 6000
 
 
+@pytest.mark.slow
 def test_nor_on_the_back_end(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}

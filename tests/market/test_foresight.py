@@ -38,6 +38,7 @@ def best_profit(prices, hours, battery):
         Battery(0.7, 1.9, wear_cost=4, reserve=0.83, shortfall_penalty=20),
     ],
 )
+@pytest.mark.slow
 def test_perfect_foresight_agrees_with_an_integer_program(minutes, battery):
     prices = synthetic_prices(6, step_minutes=minutes)
     train, test = prices.iloc[:-40], prices.iloc[-40:].copy()

@@ -71,6 +71,7 @@ def test_evar_against_brute_force(seed, alpha):
     ("make", "mean", "cvar", "evar"),
     [(truth.ruin, 17.1067, 9.03, 5.2599), (truth.large_inventory, 127.8149, 78, 67.7712)],
 )
+@pytest.mark.slow
 def test_published_problems(make, mean, cvar, evar):
     model = make()
     values = [solve_static(model, risk).value for risk in (Mean(), EVaR(0.9))]
