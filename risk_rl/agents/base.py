@@ -55,7 +55,7 @@ if TYPE_CHECKING:
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 
 
-class Agent(ABC):
+class Agent(habits.Habits, ABC):
     """A subclass supplies the abstract methods: its step, its arrays and its scalars.
 
     Attributes:
@@ -98,9 +98,7 @@ class Agent(ABC):
         has_masks = model and model.shape == self.shape
         self._feasible = model.feasible if model and has_masks else np.ones(self.shape[2], bool)
         self._tally, self.seconds = np.zeros(1, TALLY), 0.0
-        self.verbose = whole_number(
-            "verbose", int(verbose) if verbose is True else verbose or 0, 0, 2
-        )
+        self.verbose = whole_number("verbose", 1 if verbose is True else verbose or 0, 0, 2)
         self.logbook, self._vec_env = Logbook(), None
         self._fingerprint: Fingerprint | None = None
         self.optima: Optima | None = None
@@ -198,31 +196,22 @@ class Agent(ABC):
 
     def get_env(self) -> Any:
         """A VecEnv that suits `predict`, or without stable-baselines3 the env as it is."""
-        if self.env is None or not find_spec("stable_baselines3"):
+        if self.env is None or not all(map(find_spec, ("stable_baselines3", "torch"))):
             return self.env.vector if isinstance(self.env, Lanes) else self.env
         from risk_rl.agents.sb3 import vec_env_of
 
         self._vec_env = self._vec_env or vec_env_of(self, self._black_box)
         return self._vec_env
 
-    def set_env(self, env: Problem, force_reset: bool = True) -> None:
+    def set_env(self, env: Problem, **unknown: object) -> None:
         """Go on in another instance of the same problem, which is checked as `load` checks it."""
+        habits.refuse(f"{type(self).__name__}.set_env", unknown)
         self.save(saved := io.BytesIO())
-        saved.seek(0)
         archive = Archive(saved, f"{self.NAME}Agent")
         archive.path = "this agent"
         kept = {name: vars(self)[name] for name in ("seconds", "logbook", "verbose")}
         moved = self._from(archive, env, self.risk, {"tensorboard_log": self.tensorboard_log})
         vars(self).update(vars(moved) | kept)
-
-    def get_vec_normalize_env(self) -> None:
-        """stable-baselines3's callbacks ask for it."""
-        return None
-
-    def dump_logs(self) -> None:
-        """Write what stable-baselines3's callbacks have recorded."""
-        if logger := vars(self).get("logger"):
-            logger.dump(self.num_timesteps)
 
     def save(self, path: File) -> None:
         """Write all that training needs to go on. An earlier file stays whole until this one is."""
@@ -282,13 +271,6 @@ class Agent(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(risk={self.risk!r}, timesteps={self.num_timesteps:,})"
-
-    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
-
-        def __getattr__(self, name: str) -> object:
-            if advice := habits.advice_on(name):
-                raise AttributeError(f"{type(self).__name__} has no {name!r}; {advice}")
-            return super().__getattribute__(name)
 
     @abstractmethod
     def predict(

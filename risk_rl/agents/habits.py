@@ -1,6 +1,7 @@
 """What users of stable-baselines3 may reach for, and what to do here instead."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 _NO_NETWORK = "the agents are tables, with no network to set up"
 _ADVICE = {
@@ -19,6 +20,25 @@ _ADVICE = {
     "set_random_seed": "pass seed=... to the agent",
     "logger": "it exists only for stable-baselines3's callbacks, while learn runs",
 }
+
+
+class Habits:
+    """What the library's callbacks call on a model, and advice in place of all else that it has."""
+
+    def get_vec_normalize_env(self) -> None:
+        return None
+
+    def dump_logs(self) -> None:
+        """Write what the callbacks have recorded."""
+        if logger := vars(self).get("logger"):
+            logger.dump()
+
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> object:
+            if advice := advice_on(name):
+                raise AttributeError(f"{type(self).__name__} has no {name!r}; {advice}")
+            return super().__getattribute__(name)
 
 
 def advice_on(name: str) -> str | None:

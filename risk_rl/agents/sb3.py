@@ -159,7 +159,9 @@ def vec_env_of(agent: Any, box: BlackBox) -> Any:
         vector = agent.env.vector
         return _for_predict(agent, vector) if isinstance(vector, VecEnv) else vector
     env = ObserveEarned(agent.env, agent.discount) if observes_earned(agent) else agent.env
-    return DummyVecEnv([lambda: EpisodeMonitor(_Lent(env, box))])
+    vector = DummyVecEnv([lambda: EpisodeMonitor(_Lent(env, box))])
+    vector.stands_for = agent.env  # So that it can be handed back.
+    return vector
 
 
 class _Lent(Wrapper):
@@ -187,7 +189,7 @@ class _VecObserveEarned(VecEnvWrapper):
 
     def __init__(self, vector: Any, spaces: Spaces, discount: float) -> None:
         super().__init__(vector, gym.spaces.Box(-np.inf, np.inf, (3,), np.float64))
-        self._spaces, self._discount = spaces, discount
+        self._spaces, self._discount, self.stands_for = spaces, discount, vector
         self._t, self._earned = np.zeros((2, vector.num_envs))
 
     def reset(self) -> np.ndarray:

@@ -20,6 +20,7 @@ _RECORDERS = (
 
 
 def env_of(problem: Problem) -> Env:
+    problem = getattr(problem, "__dict__", {}).get("stands_for", problem)  # From `get_env`.
     if isinstance(problem, str):
         return gym.make(problem)
     if isinstance(problem, Model):

@@ -114,3 +114,13 @@ def test_the_nearest_feasible_action_is_taken():
     for one in (env, plain):
         one.reset(seed=0, options={"state": 2})  # There is room for one more.
     assert env.step(3)[1] == plain.step(1)[1]
+
+
+@both
+@pytest.mark.parametrize("n_envs", [0, 2])
+def test_what_get_env_gives_can_be_handed_back(kind, n_envs, tmp_path):
+    agent = kind(make_vec_env(MACHINE, n_envs) if n_envs else MACHINE, seed=0).learn(100)
+    agent.save(tmp_path / "agent")
+    agent.set_env(agent.get_env())
+    loaded = kind.load(tmp_path / "agent", env=agent.get_env())
+    assert loaded.learn(99).to_frame().equals(agent.learn(99).to_frame())
