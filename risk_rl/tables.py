@@ -16,13 +16,14 @@ _PACKERS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\
 _NOT_READ = {
     rb"(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|[\w:]+ xmlns)": "XML or HTML",
     rb"%PDF": "a PDF",
-    rb"7z\xbc|Rar!|\x28\xb5\x2f\xfd|.{257}ustar": "a 7z, rar, zstd or tar archive",
+    rb"7z\xbc|Rar!|\x28\xb5\x2f\xfd|.{257}ustar(\0|  )": "a 7z, rar, zstd or tar archive",
     rb"ARROW1|\x89HDF|SQLite format|\x80[\x02-\x05]": "Feather, HDF5, SQLite or a pickle",
 }
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+_SHARED = re.compile(r"unit|time_?zone", re.IGNORECASE)
 DAMAGE = (OSError, EOFError, lzma.LZMAError)
 
 
@@ -45,8 +46,8 @@ def unicode_of(data: bytes) -> str:
     return "utf-8-sig"
 
 
-def frame_in(data: bytes) -> pd.DataFrame | None:
-    """The table of a Parquet or JSON file, or None for what may be a workbook or plain text."""
+def frames_in(data: bytes) -> dict[str, pd.DataFrame] | None:
+    """The tables of a Parquet or JSON file by key, or None for a workbook or plain text."""
     for pattern, name in _NOT_READ.items():
         if re.match(pattern, data[:300], re.DOTALL | re.IGNORECASE):
             raise UnreadFormat(
@@ -54,7 +55,7 @@ def frame_in(data: bytes) -> pd.DataFrame | None:
                 "or read it with pandas and pass the DataFrame."
             )
     if data.startswith(b"PAR1"):
-        return pd.read_parquet(io.BytesIO(data))
+        return {"": pd.read_parquet(io.BytesIO(data))}
     encoding = unicode_of(data)
     if not re.match(r'\s*(\{\s*"|\[\s*[\[{])', data[:1000].decode(encoding, "ignore")):
         return None
@@ -63,34 +64,65 @@ def frame_in(data: bytes) -> pd.DataFrame | None:
     content = (
         [*map(json.loads, filter(str.strip, text.split("\n")))] if is_lines else json.loads(text)
     )
-    return max(_tables_in(content), key=len, default=pd.DataFrame())
+    found = dict(_tables_in(content, ""))
+    # A list of one record is seldom a table, unless there is no other.
+    return {key: x for key, x in found.items() if len(x) > 1} or found or {"": pd.DataFrame()}
 
 
 def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """With an index that means something as columns, and the rows numbered from 0."""
     frame, index = pd.DataFrame(table), table.index
-    names = [
-        name if name is not None or index.get_level_values(i).dtype.kind in "iu" else "time"
-        for i, name in enumerate(index.names)
-    ]
-    kept = [name for name in names if name is not None and name not in frame]
-    return frame.rename_axis(names).reset_index(kept).reset_index(drop=True)
+    frame = frame.set_axis(
+        [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame], axis=1
+    )
+    for i, name in reversed([*enumerate(index.names)]):
+        level = index.get_level_values(i)
+        if name is None and level.dtype.kind in "iu" and index.nlevels > 1:
+            name = "hour" if i and level.max() <= 25 else f"level {i}"
+        elif name is None and level.dtype.kind not in "iu":
+            name = "time" if level.dtype.kind == "M" or index.nlevels == 1 else f"level {i}"
+        if name is not None and name not in frame:
+            frame.insert(0, name, level)
+    return frame.reset_index(drop=True)
 
 
-def _tables_in(content: Any) -> Iterator[pd.DataFrame]:
+def _tables_in(content: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
     """An answer from a web service keeps its records, or its columns, somewhere inside."""
-    if isinstance(content, list) and all(isinstance(row, dict) for row in content):
-        yield pd.json_normalize(content)
-    elif isinstance(content, list) and all(isinstance(row, list) for row in content):
-        yield pd.DataFrame(content)
-    elif isinstance(content, dict) and {"columns", "data"} <= content.keys():  # pandas' "split".
-        yield flat(pd.DataFrame(content["data"], content.get("index"), content["columns"]))
-    elif isinstance(content, dict):
-        columns = {name: x for name, x in content.items() if isinstance(x, list | dict) and x}
-        values = [[*x.values()] if isinstance(x, dict) else x for x in columns.values()]
-        if len({*map(len, values)}) == 1 and not any(isinstance(x[0], list | dict) for x in values):
-            frame = pd.DataFrame(columns)
-            is_counted = str(frame.index[0]) == "0"
-            yield frame.reset_index(drop=True) if is_counted else flat(frame)
-        for inner in columns.values():
-            yield from _tables_in(inner)
+    if not (content and isinstance(content, list | dict)):
+        return
+    items = dict(enumerate(content)) if isinstance(content, list) else content
+    if (frame := _as_table(content)) is not None:
+        yield path, frame
+        return
+    # What is said of all rows stands beside them.
+    shared = {str(k): x for k, x in items.items() if _SHARED.search(str(k)) and isinstance(x, str)}
+    for key, inner in items.items():
+        for name, frame in _tables_in(inner, f"{path}.{key}".lstrip(".")):
+            yield name, frame.assign(**{k: x for k, x in shared.items() if k not in frame})
+
+
+def _as_table(content: list | dict) -> pd.DataFrame | None:
+    if isinstance(content, list):
+        are_records = all(isinstance(row, dict) for row in content)
+        if are_records and not _holds_table(content[0]):
+            return pd.json_normalize(content)
+        return pd.DataFrame(content) if all(isinstance(row, list) for row in content) else None
+    if "data" in content and content.keys() & {"columns", "index"}:  # pandas' "split"
+        names = content.get("columns", [content.get("name") or "price"])
+        return flat(pd.DataFrame(content["data"], content.get("index"), names))
+    if all(re.match(r"\d{4}", key) for key in content):  # A row for each time.
+        frame = pd.DataFrame.from_dict(content, "index")
+        return flat(frame.rename(columns={0: "price"}))
+    columns = {name: x for name, x in content.items() if isinstance(x, list | dict) and x}
+    values = [[*x.values()] if isinstance(x, dict) else x for x in columns.values()]
+    if len({*map(len, values)}) != 1 or any(isinstance(y, list | dict) for x in values for y in x):
+        return None
+    frame = pd.DataFrame(columns | {k: x for k, x in content.items() if _SHARED.search(k)})
+    return frame.reset_index(drop=True) if str(frame.index[0]) == "0" else flat(frame)
+
+
+def _holds_table(record: dict) -> bool:
+    return any(
+        _holds_table(x) if isinstance(x, dict) else isinstance(x, list) and len(x) > 12
+        for x in record.values()
+    )

@@ -80,6 +80,7 @@ def _in_flags(message: str, *keywords: str) -> str:
     """The reader's advice names Python keywords, which a command's user cannot pass."""
     message = message.replace("dayfirst=True or dayfirst=False", "--dayfirst or --monthfirst")
     message = re.sub(r"where=\{('[^']*'): ([^}]*)\}", r"--where \1=\2", message)
+    message = re.sub(r"where=(?= one of|:)", "--where COLUMN=VALUE", message)
     for keyword in keywords:
         message = re.sub(rf"\b{keyword}='(\w+)'", rf"{keyword}= \1", message)
         message = re.sub(rf"\b{keyword}=(?!')", f"--{keyword.replace('_', '-')}", message)

@@ -34,53 +34,64 @@ def checked(name: str, prices: Any) -> pd.Series:
     return prices.astype(float).set_axis(prices.index.as_unit("us"))
 
 
-def usual_steps(spacing: np.ndarray) -> np.ndarray:
-    """The market's step at each of these seconds between starts. Markets change theirs.
+def usual_steps(times: np.ndarray, may_lengthen: bool = False) -> np.ndarray:
+    """The market's step between each two of these times, in seconds. Markets change theirs.
 
-    A step holds once it has come six times running. At the end of the prices, a round step that is
-    shorter holds at once, and a longer one, which may be a gap, when it has come twice.
+    A step holds once it has come six times running. At the end, a round step that is shorter holds
+    at once. A longer one looks like gaps; with `may_lengthen`, twice and on the clock is enough.
     """
-    steps = pd.Series(spacing)
+    steps = pd.Series(np.diff(times))
     runs = (steps.diff() != 0).cumsum()
     length, is_round = steps.groupby(runs).transform("size"), steps.isin(_ROUND_STEPS)
-    is_outer = is_round & (length >= 2) & runs.isin([1, runs.max()])
-    steady = steps.where(((length >= 6) & (steps <= 3600)) | is_outer)
+    is_last = (
+        is_round & (length >= 2) & (runs == runs.max()) & (times[1:] % steps.clip(1, 1800) == 0)
+    )
+    steady = steps.where(((length >= 6) & (steps <= 3600)) | (is_last & may_lengthen))
     before, after = steady.ffill(), steady.bfill()
     after = after.fillna(steps[is_round & after.isna() & (steps < before)].min())
     known = steps.where((steps == before) | (steps == after))
     return known.ffill().bfill().fillna(steps.mode().min()).to_numpy()
 
 
-def own_lengths(spacing: np.ndarray) -> np.ndarray:
+def own_lengths(times: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """An interval lasts until the next starts, unless that leaves room for a whole missing step."""
-    usual = usual_steps(spacing)
-    return np.where(spacing < 2 * usual, spacing, usual)
+    return np.where(np.diff(times) < 2 * usual, np.diff(times), usual)
 
 
 def spread_out(starts: np.ndarray, prices: np.ndarray, spans: np.ndarray) -> tuple:
     """Repeat a price over the steps that its row's range covers, if ranges fit the stamps."""
-    if len(starts) < 2 or np.mean(spans[:-1] == np.diff(starts)) < 0.5:
+    room = np.diff(starts, append=np.inf)
+    if np.mean((spans > 0) & (spans <= room)) <= 0.5:
         return starts, prices
-    steps = np.minimum(usual_steps(np.diff(starts)), 3600)[[*range(len(starts) - 1), -1]]
-    covered = np.minimum(np.nan_to_num(spans), np.diff(starts, append=np.inf))
+    usual = usual_steps(starts)
+    steps = np.clip(np.r_[usual, usual[-1:]] if len(usual) else spans, 300, 3600)
+    covered = np.minimum(np.nan_to_num(spans) + 60, room)  # A range may end at 04:59.
     counts = np.maximum(covered // steps, 1).astype(int)
     places = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
     return starts.repeat(counts) + places * steps.repeat(counts), prices.repeat(counts)
 
 
+def gaps_in(prices: pd.Series) -> list[str]:
+    """A note, if any prices are NaN or left out."""
+    starts, missing = prices.index.as_unit("s").asi8, prices.isna().to_numpy().astype(int)
+    absent = np.r_[np.maximum(np.diff(starts) // usual_steps(starts) - 1, 0), 0]
+    total, first = int(missing.sum() + absent.sum()), np.argmax(missing + absent > 0)
+    return [
+        f"The prices have gaps: {total:,} missing interval{'s' * (total > 1)}, the first "
+        f"{'at' if missing[first] else 'after'} {prices.index[first]}. Nothing was filled in."
+    ] * bool(total)
+
+
 def intervals_of(prices: pd.Series) -> pd.DataFrame:
     """Columns: price, and in hours the market's `step`, its own `hours` and what is `missing`."""
-    spacing = np.diff(prices.index.as_unit("us").asi8) / 1e6
-    if (
-        not len(spacing)
-        or np.median(spacing) > 3600
-        or (usual := usual_steps(spacing)).max() > 3600
-    ):
+    starts = prices.index.as_unit("us").asi8 / 1e6
+    spacing, usual = np.diff(starts), usual_steps(starts, may_lengthen=True)
+    if not len(spacing) or max(np.median(spacing), usual.max()) > 3600:
         raise ValueError(
             f"prices must be at most 60 minutes apart, got {len(prices):,} that are typically "
             f"{np.median(spacing) / 60 if len(spacing) else 0:g} minutes apart"
         )
-    lengths = own_lengths(spacing)
+    lengths = own_lengths(starts, usual)
     seconds = {
         "step": np.r_[usual, usual[-1]],
         "hours": np.r_[lengths, usual[-1]],

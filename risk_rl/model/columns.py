@@ -86,8 +86,10 @@ def _read(path: Path) -> "pd.DataFrame":
             return frame.set_axis(frame.index + 2)
         with pd.io.common.get_handle(path, "rb", compression="infer", is_text=False) as opened:
             content = opened.handle.read()
-        if (frame := tables.frame_in(content)) is not None:
-            return _frame_of(frame)
+        if frames := tables.frames_in(content):
+            if len(frames) > 1:
+                raise ValueError(f"it holds several tables: {', '.join(frames)}")
+            return _frame_of(*frames.values())
         text = content.decode(tables.unicode_of(content))
         separator = max(",;\t|", key=text.lstrip().partition("\n")[0].count)
         # "None" and "NA" may be labels, so only an empty cell is missing.

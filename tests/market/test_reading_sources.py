@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -46,7 +47,7 @@ WRITERS = {
 def test_a_format_by_its_path_its_folder_or_an_open_file(name, tmp_path):
     WRITERS[name](tmp_path / name)
     with open(tmp_path / name, "rb") as file:
-        for source in (tmp_path / name, tmp_path, file):
+        for source in (tmp_path / name, tmp_path, file, file):
             assert_true(read_prices(source, timezone="Europe/Berlin"))
 
 
@@ -176,3 +177,60 @@ def test_iso_new_englands_workbook(tmp_path):
         read_prices(path, "RT_LMP")
     found = read_prices(path, "RT_LMP", {"sheet": "ME"})
     assert (found.tolist(), found.index[1].hour) == ([1, *range(3, 25)], 1)
+
+
+def test_no_table_of_a_json_file_is_dropped_or_mistaken():
+    def rows(part, name="spot price"):
+        return [{"time": t.isoformat(), name: x} for t, x in part.items()]
+
+    def read_json(content, **options):
+        return read_prices(io.StringIO(json.dumps(content)), **options)
+
+    days = {"timezone": "Europe/Berlin", "today": rows(PRICES[:9]), "tomorrow": rows(PRICES[9:])}
+    assert_true(read_json(days))
+    assert_true(read_json({"included": [{"attributes": days}]}))
+    with pytest.warns(UserWarning, match=r"Skipped.*'load'"):
+        assert_true(read_json(days | {"load": rows(PRICES, "value")}))
+    with pytest.warns(UserWarning, match="unit='kWh'"):
+        read_json(days | {"unit": "ct/kWh"})
+    with pytest.raises(PriceFileError, match="'sheet' is one of 'da', 'rt'"):
+        read_json({"da": rows(PRICES[:4]), "rt": rows(2 * PRICES[:4])})
+    with pytest.raises(PriceFileError, match=r"'today'.*'tomorrow'"):
+        read_json(days, where={"sheet": "yesterday"})
+    by_time = {t.isoformat(): x for t, x in PRICES.items()}
+    assert_true(read_json(by_time, timezone="Europe/Berlin"), PRICES.rename("price"))
+
+
+@pytest.mark.parametrize(
+    ("header", "column"),
+    [("Day Ahead,Load", "Day Ahead"), ("Day-ahead (EUR/MWh),RT", None), ("Temple,Houston", None)],
+)
+def test_a_price_column_is_not_passed_over_for_its_name(header, column):
+    lines = [f"time,{header}", *(f"2024-01-15 0{h}:00Z,1,2" for h in range(2))]
+    if column:
+        assert read(*lines).name == column
+        assert read_prices(PRICES.rename("hourly")).name == "hourly"
+    else:
+        with pytest.raises(PriceFileError, match=re.escape(header.replace(",", "', '"))):
+            read(*lines)
+
+
+@pytest.mark.parametrize("zone", [STARTS.tz, None])
+def test_a_range_across_a_clock_change_has_its_true_length(zone):
+    edges = pd.date_range("2024-03-31", periods=9, freq="15min", tz=STARTS.tz)
+    shown = edges if zone else edges.tz_localize(None)
+    frame = pd.DataFrame({"start": shown[:-1], "end": shown[1:], "price": 1.5})
+    assert [*read_prices(frame, timezone="Europe/Berlin").index] == [*edges[:-1]]
+
+
+@pytest.mark.parametrize("lost", [(1, 3), (20, 22)])
+def test_two_gaps_are_no_change_of_step(lost):
+    ends = pd.date_range("2024-01-15 00:05", periods=24, freq="5min", tz="UTC").delete([*lost])
+    with pytest.warns(UserWarning, match="2 missing"):
+        found = read_prices(pd.DataFrame({"interval end": ends, "price": 1.5}))
+    assert [*found.index] == [*ends - pd.Timedelta(minutes=5)]
+
+
+def test_a_file_that_where_leaves_out_is_named():
+    with pytest.warns(UserWarning, match="no row matches"):
+        read_prices([io.StringIO(FRAME.assign(node="B").to_csv()), FRAME], where={"node": "A"})

@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime, timedelta, tzinfo
 from pathlib import Path, PurePath
-from typing import IO, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from risk_rl import tables
 from risk_rl.market.reading.options import PriceFileError
-from risk_rl.market.reading.spelling import is_date, is_number
+from risk_rl.market.reading.spelling import is_date, is_number, words
 
 Source: TypeAlias = str | os.PathLike[str] | IO | pd.Series | pd.DataFrame
 MAX_BYTES = 1_000_000_000
@@ -33,7 +33,8 @@ class Grid(NamedTuple):
     cells: pd.DataFrame  # text, indexed by the row numbers that a spreadsheet shows
     separator: str = ""
     sheet: str = ""
-    zone: tzinfo | None = None  # of a DataFrame's times
+    zones: dict[str, tzinfo] | None = None  # of a DataFrame's columns, by their `words`
+    column: str | None = None  # a Series' name
     is_guessed: bool = False  # whether its code page is
 
 
@@ -46,8 +47,10 @@ class Loader:
     def grids(self, source: Source) -> Iterator[Grid]:
         if isinstance(source, pd.Series | pd.DataFrame):
             yield _of_frame(f"the {type(source).__name__}", source)
-        elif not isinstance(source, str | os.PathLike):
+        elif hasattr(source, "read"):
             yield from self._grids(str(getattr(source, "name", "the open file")), source)
+        elif not isinstance(source, str | os.PathLike):
+            raise TypeError(f"pass paths, open files, Series or DataFrames, not {type(source)}")
         elif (path := Path(source).expanduser()).is_dir():
             for file in filter(self._is_wanted, sorted(path.iterdir())):
                 yield from self.grids(file)
@@ -66,22 +69,21 @@ class Loader:
     def _count(self, n_bytes: int) -> None:
         self.size += n_bytes
         if self.size > MAX_BYTES:
-            raise ValueError(
-                f"the files unpack to more than the size limit of {MAX_BYTES / 1e6:,.0f} MB. "
-                "Export fewer locations, or read fewer files at once."
-            )
+            raise ValueError(f"the size limit is {MAX_BYTES:,} bytes unpacked. Read less at once.")
 
-    def _grids(self, name: str, file: IO) -> Iterator[Grid]:
+    def _grids(self, name: str, file: Any) -> Iterator[Grid]:
         try:
-            data, encoding = file.read(MAX_BYTES + 1), self.encoding
-            data, encoding = (data.encode(), "utf-8") if isinstance(data, str) else (data, encoding)
+            if not (data := file.read(MAX_BYTES + 1)) and file.seekable():  # It was read before.
+                data = file.seek(0) or file.read(MAX_BYTES + 1)
+            data, encoding = (data.encode(), "utf8") if type(data) is str else (data, self.encoding)
             self._count(len(data := tables.unpacked(data, MAX_BYTES + 1)))
             if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
                 yield from self._unzip(name, data)
             elif data.startswith(b"\xd0\xcf\x11\xe0"):  # the old Excel format
                 yield from _sheets(name, data)
-            elif (frame := tables.frame_in(data)) is not None:
-                yield _of_frame(name, frame)
+            elif frames := tables.frames_in(data):
+                for key, frame in frames.items():
+                    yield _of_frame(f"{name}, sheet {key!r}" if key else name, frame, key)
             else:
                 yield _of_text(name, data, encoding)
         except tables.UnreadFormat as error:
@@ -120,13 +122,15 @@ def _text(cell: object) -> str:
     return str(cell).removesuffix(".0")
 
 
-def _of_frame(name: str, table: pd.Series | pd.DataFrame) -> Grid:
-    frame = tables.flat(table.rename(table.name or "price") if table.ndim == 1 else table)
-    header = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]
+def _of_frame(name: str, table: pd.Series | pd.DataFrame, sheet: str = "") -> Grid:
+    column = str(table.name or "price") if table.ndim == 1 else None
+    frame = tables.flat(table.rename(column) if column else table)
+    header = [""] * frame.shape[1] if [*frame][:2] == [0, 1] else [*map(str, frame)]
     rows = [header, *frame.astype(str).where(frame.notna(), "").to_numpy().tolist()]
-    zones = (kind.tz for kind in frame.dtypes if str(getattr(kind, "tz", "UTC")) != "UTC")
+    kinds = zip(header, (getattr(kind, "tz", "UTC") for kind in frame.dtypes), strict=True)
+    zones: dict[str, Any] = {words(c): zone for c, zone in kinds if str(zone) != "UTC"}
     cells = pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)
-    return Grid(name, cells, zone=next(zones, None))
+    return Grid(name, cells, "", sheet, zones, column)
 
 
 def _of_text(name: str, data: bytes, encoding: str | None) -> Grid:

@@ -2,28 +2,31 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
-from datetime import tzinfo
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, tzinfo
+from itertools import groupby
 from os import PathLike
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from risk_rl.checks import one_of
-from risk_rl.market.intervals import own_lengths, spread_out, usual_steps
+from risk_rl.market.intervals import gaps_in, own_lengths, spread_out, usual_steps
 from risk_rl.market.reading import zones
 from risk_rl.market.reading.files import Grid, Loader, Source
 from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError, listing
 from risk_rl.market.reading.spelling import MISSING, each, is_date, is_number, key, tidy, words
 from risk_rl.market.reading.stamps import Stamps, UnknownDateOrder, read_stamps
-from risk_rl.market.reading.table import NOT_A_LABEL, Table, find_table, is_notes, read_numbers
+from risk_rl.market.reading.table import NOT_A_LABEL, Table, find_table, names_prices, read_numbers
+
+_NO_LABEL = "Check timezone= and time_column=, or pass conflicts='first' (or last, or mean)"
 
 
 class Part(NamedTuple):
     table: Table
     column: str
-    prices: np.ndarray
+    rows: pd.DataFrame
     stamps: Stamps
     name: str
 
@@ -55,7 +58,8 @@ def read_prices(
         unit: What the file's prices are for. Those per kWh are multiplied by 1000.
         conflicts: What to keep where an interval has several prices.
     """
-    one_of("stamps", stamps or "end", ("start", "end")), one_of("decimal", decimal or ".", [*".,"])
+    one_of("stamps", stamps or "end", ("start", "end"))
+    one_of("decimal", decimal or ".", (".", ","))
     one_of("unit", unit or "MWh", ("MWh", "kWh"))
     one_of("conflicts", conflicts or "mean", ("first", "last", "mean"))
     zone = zones.zone_named(timezone) if isinstance(timezone, str) else timezone
@@ -63,23 +67,26 @@ def read_prices(
     one = path_or_paths
     is_one = isinstance(one, str | PathLike | pd.Series | pd.DataFrame) or hasattr(one, "read")
     parts, notes = _read_parts([one] if is_one else [*one], Loader(encoding), options)  # type: ignore[misc]
-    first, rows = parts[0], pd.concat([_rows_of(*numbered) for numbered in enumerate(parts)])
+    first, rows = parts[0], pd.concat([part.rows.assign(part=i) for i, part in enumerate(parts)])
     rows = rows.dropna(subset="time").reset_index(names="position")
-    shown = first.stamps.zone or zones.zone_showing(rows, notes)
-    rows = _one_per_interval(rows, parts, conflicts, shown)
+    known = sorted(filter(None, (part.stamps.zone for part in parts)), key=lambda x: x == UTC)
+    shown = known[0] if known else zones.zone_showing(rows, notes)
+    rows = _distinct(rows, parts, conflicts, shown)
     if rows["end"].any():
         if len(ends := rows.loc[rows["end"], "time"].to_numpy()) < 2:
             raise PriceFileError(f"{first.name}: one interval's end does not tell its start.")
-        lengths = np.r_[usual_steps(np.diff(ends))[0], own_lengths(np.diff(ends))]
-        rows.loc[rows["end"], "time"] = ends - lengths
-        rows = _one_per_interval(rows.assign(end=False), parts, conflicts, shown)
+        usual = usual_steps(ends)
+        rows.loc[rows["end"], "time"] = ends - np.r_[usual[0], own_lengths(ends, usual)]
+        rows = _distinct(rows.assign(end=False), parts, conflicts, shown)
     starts, values = spread_out(*(rows[name].to_numpy() for name in ("time", "price", "span")))
     index = zones.as_index(starts).tz_localize("UTC").tz_convert(shown)
     prices = pd.Series(values * (1000 if unit == "kWh" else 1), index, name=first.column)
-    for note in [*notes, *_doubts(parts, unit), *_gaps(starts, prices)]:
+    notes += _doubts(parts, unit or getattr(one, "attrs", {}).get("unit"))
+    for note in notes + gaps_in(prices):
         warnings.warn(note, stacklevel=2)
     market = [first.table.operator.name, *options.where.values(), *first.table.places()]
     prices.attrs = {
+        "unit": unit and "MWh",
         "market": " ".join(dict.fromkeys(map(str, market))).strip(),
         "files": "\n".join(dict.fromkeys(p.name.partition(", sheet ")[0] for p in parts)),
     }
@@ -88,32 +95,42 @@ def read_prices(
 
 def _read_parts(sources: list, loader: Loader, options: Options) -> tuple[list[Part], list[str]]:
     """Every table's part of the series, and a note for each grid that was skipped."""
-    parts, notes, unmatched, undecided = [], [], [], []
+    parts, notes, unmatched, undecided = [], [], {}, []
     for source in sources:
         seen, empty, loader.skipped = 0, [], []
-        for grid in loader.grids(source):
+        for grid in _price_sheets(loader, source, options):
             seen += 1
             try:
                 parts.append(_read_part(grid, options))
+            except NoPrices as error:
+                empty.append(str(error))
             except NoMatch as error:
-                unmatched.append(str(error))
+                unmatched[grid.name] = str(error)
             except UnknownDateOrder:
                 undecided.append(grid)
-            except PriceFileError as error:
-                if not (isinstance(error, NoPrices) or is_notes(grid)):
-                    raise
-                empty.append((grid.cells.size, str(error)))
-                loader.skipped.append(f"{grid.name}: no prices were found in it.")
         if len(empty) == seen:
-            reasons = [*(reason for _, reason in sorted(empty)[-1:]), *loader.skipped]
-            raise PriceFileError(reasons[0] if reasons else f"{source}: holds no CSV or table.")
-        notes += [f"Skipped {reason}" for reason in loader.skipped]
+            raise PriceFileError([*empty, *loader.skipped, f"{source}: holds no CSV or table."][0])
+        notes += [f"Skipped {reason}" for reason in (*empty, *loader.skipped)]
+    if files := [name for name in unmatched if ", sheet " not in name]:
+        notes.append(f"Skipped {listing(files, 3)}: no row matches where=.")
     proven = {part.stamps.dayfirst for part in parts} - {None}
     options = options._replace(dayfirst=proven.pop() if len(proven) == 1 else None)
     parts += [_read_part(grid, options) for grid in undecided]
     if not parts:
-        raise PriceFileError(unmatched[-1] if unmatched else "no price files were given.")
+        tried = f" No other matches: {listing([*unmatched][1:], 12)}." * (len(unmatched) > 1)
+        raise PriceFileError([*unmatched.values(), "no price files were given."][0] + tried)
     return parts, notes
+
+
+def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[Grid]:
+    """Of a workbook, the sheet that is asked for, or else those that name prices, if any does."""
+    asked = {key(str(x)) for name, x in options.where.items() if key(name) == "sheet"}
+    for _, group in groupby(loader.grids(source), lambda x: x.name.partition(", sheet ")[0]):
+        grids = {grid.name: grid for grid in group}
+        named = [n for n, x in grids.items() if x.sheet and names_prices(x, options.price_column)]
+        kept = [n for n, x in grids.items() if key(x.sheet) in asked] or named or [*grids]
+        loader.skipped += [f"{n}: it names no prices." for n in grids if not (asked or n in kept)]
+        yield from map(grids.__getitem__, kept)
 
 
 def _read_part(grid: Grid, options: Options) -> Part:
@@ -130,21 +147,14 @@ def _read_part(grid: Grid, options: Options) -> Part:
     except PriceFileError as error:
         hint = " If names look garbled, pass encoding=." * (grid.is_guessed and "'" in str(error))
         raise type(error)(f"{grid.name}: {error}{hint}") from None
-    return Part(table, column, prices, stamps, grid.name)
+    rows = pd.DataFrame(dict(zip(("time", "end", "span", "offset"), stamps, strict=False)))
+    return Part(table, column, rows.assign(price=prices), stamps, grid.name)
 
 
-def _rows_of(number: int, part: Part) -> pd.DataFrame:
-    time, end, span, offset, *_ = part.stamps
-    columns = {"time": time, "price": part.prices, "end": end, "span": span, "offset": offset}
-    return pd.DataFrame(columns | {"part": number})
-
-
-def _one_per_interval(
-    rows: pd.DataFrame, parts: list[Part], conflicts: str | None, zone: tzinfo
-) -> pd.DataFrame:
+def _distinct(rows: pd.DataFrame, parts: list[Part], keep: str | None, zone: tzinfo) -> Any:
     """Sorted rows without repeats. A start and an end at one instant are different intervals."""
-    if conflicts:
-        rows = rows.assign(price=rows.groupby(["time", "end"])["price"].transform(conflicts))
+    if keep:
+        rows = rows.assign(price=rows.groupby(["time", "end"])["price"].transform(keep))
     rows = rows.iloc[np.lexsort((rows["price"], ~rows["end"], rows["time"]))]
     time, end, price = (rows[name].to_numpy() for name in ("time", "end", "price"))
     repeats = (time[1:] == time[:-1]) & (end[1:] == end[:-1])
@@ -164,11 +174,10 @@ def _two_prices(pair: pd.DataFrame, parts: list[Part], zone: tzinfo) -> PriceFil
     if tables[0].grid.sheet != tables[1].grid.sheet and not labels:
         choices = {"sheet": [part.table.grid.sheet for part in parts]}
     picks = "; ".join(f"{name!r} is one of {listing(cells)}" for name, cells in choices.items())
-    fix = "Check timezone= and time_column=, or pass conflicts='first', 'last' or 'mean'"
+    fix = f"Pick rows with where=: {picks}" if picks else _NO_LABEL
     when = pd.Timestamp(pair["time"].iloc[0], unit="s", tz=zone)
     rows = zip(pair["price"], tables, (one, other), strict=True)
     both = ", and ".join(f"{price} in {t.grid.name}, row {row.name}" for price, t, row in rows)
-    fix = f"Pick rows with where=: {picks}" if picks else fix
     return PriceFileError(f"two prices for {when}: {both}. {fix}.")
 
 
@@ -176,21 +185,12 @@ def _doubts(parts: list[Part], unit: str | None) -> list[str]:
     """Each is said once, of the first table that raises it."""
     said = {note: part.name for part in reversed(parts) for note in part.table.notes}
     if len({words(part.column) for part in parts}) > 1:
-        said[f"other columns join it: {listing(part.column for part in parts)}."] = parts[0].name
+        said[f"{listing(p.column for p in parts)} are joined. Pass price_column=."] = parts[0].name
     if all(part.stamps.assumed_starts for part in parts):
         said["its stamps look like ends, and count as starts. Pass stamps='end'."] = parts[0].name
     for table, column, *_, name in parts if unit is None else ():
-        cells = (x for c in table.rows if c == column or "unit" in key(c) for x in table.sample(c))
-        if re.search("kwh|kilowatt", key(str([table.labels.get(column), *table.title, *cells]))):
+        label, cells = table.labels.get(column, ""), table.rows.iloc[[0, -1]].to_numpy().ravel()
+        words_near = key(label if "mwh" in key(label) else " ".join([label, *table.title, *cells]))
+        if re.search("kwh|kwt|kilowatt|квт|千瓦", words_near):
             said.setdefault("its prices seem to be per kWh. Pass unit='kWh' or unit='MWh'.", name)
     return [f"{name}: {note}" for note, name in said.items()]
-
-
-def _gaps(starts: np.ndarray, prices: pd.Series) -> list[str]:
-    missing = prices.isna().to_numpy().astype(int)
-    absent = np.r_[np.maximum(np.diff(starts) // usual_steps(np.diff(starts)) - 1, 0), 0]
-    total, first = int(missing.sum() + absent.sum()), np.argmax(missing + absent > 0)
-    return [
-        f"The prices have gaps: {total:,} missing interval{'s' * (total > 1)}, the first "
-        f"{'at' if missing[first] else 'after'} {prices.index[first]}. Nothing was filled in."
-    ] * bool(total)

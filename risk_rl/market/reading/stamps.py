@@ -4,6 +4,7 @@ import re
 from datetime import UTC, timezone, tzinfo
 from pathlib import PurePath
 from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ class UnknownDateOrder(PriceFileError):
 class Stamps(NamedTuple):
     instants: np.ndarray  # NaN for a row that has neither a time nor a price
     ends: bool
-    spans: np.ndarray | float  # the length that a row states, or NaN
+    spans: np.ndarray  # the length that a row states, or NaN
     offsets: np.ndarray  # from UTC, as a row states it, or NaN
     zone: tzinfo | None  # to show them in, unless only the offsets tell
     dayfirst: bool | None  # if the dates prove it
@@ -49,7 +50,6 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
     seconds, counts, offsets, repeat = each(times, spelling.clock).T
     if len(np.unique(offsets)) > 4:  # 00:00-01:00, 01:00-02:00 are ranges
         offsets = np.full(len(days), np.nan)
-    spans = np.nan if last is None else _spans(days + seconds, last, dayfirst or options.dayfirst)
     for row in table.rows.index[zones.mend_offsets(days + seconds, offsets)][:1]:
         table.notes.append(f"row {row} has another UTC offset than its neighbours, and got theirs.")
     if flag := _named(names, "repeatedhourflag", "repeatedhour", "dstflag"):
@@ -91,7 +91,13 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
             "never show. Pass the right timezone=, like 'UTC+1' if they ignore clock changes."
         )
     if table.operator.pads_spring:  # its hour 2 then falls on the same instant as hour 3
-        instants[:-1][np.diff(instants) == 0] = np.nan
+        instants[np.flatnonzero(valid)[:-1][(np.diff(local) == 0) & (np.diff(wall) > 0)]] = np.nan
+    spans = np.full(len(valid), np.nan)
+    if last is not None and not numbered:
+        until, own = _ends(wall, last[valid], dayfirst or options.dayfirst)
+        by_zone = zones.readings(until, zone)[0]
+        until = np.where(marked, until - np.where(np.isnan(own), stated, own), by_zone)
+        spans[valid] = until - instants[valid]
     fills_days_as_ends = wall.max() % DAY == 0 < wall.min() % DAY <= HOUR
     assumed = fills_days_as_ends and not (side or numbered or ends or marked.any())
     return Stamps(instants, ends, spans, offsets, shown_zone, dayfirst, assumed)
@@ -109,8 +115,8 @@ def _time_cells(table: Table, names: list[str], options: Options) -> tuple:
         cells = times = table.rows[column].replace("", "?").to_numpy()  # "" would be midnight
     last = [name for name in names if _side(table.labels[name]) == "end" != side]
     ends = _spelled_out(table.rows[last[0]].to_numpy()) if last else None
-    if _RANGE_END.search(cells[len(cells) // 2]):
-        ends = each(cells, lambda cell: (_RANGE_END.findall(cell) or ["?"])[0], object)
+    if _RANGE_END.search(tidy(cells[len(cells) // 2])):
+        ends = each(cells, lambda cell: (_RANGE_END.findall(tidy(cell)) or ["?"])[0], object)
     if column := _named(names, "timezone", "tz", "utcoffset"):
         marked = times + " " + table.rows[column].to_numpy()
         times = np.where(each(marked, is_clock, bool), marked, times)
@@ -120,13 +126,13 @@ def _time_cells(table: Table, names: list[str], options: Options) -> tuple:
     return dates, times, label, options.stamps or side or noted or table.operator.stamps, ends
 
 
-def _spans(wall: np.ndarray, ends: np.ndarray, dayfirst: bool | None) -> np.ndarray:
-    """From each row's start to its end, which may lack a date."""
-    dates, times = _split_dates(ends)
-    seconds, hours, *_ = each(np.where(dates == "", ends, times), spelling.clock).T
+def _ends(wall: np.ndarray, cells: np.ndarray, dayfirst: bool | None) -> tuple:
+    """The wall time of each row's end, which may lack a date, and its offset or NaN."""
+    dates, times = _split_dates(cells)
+    seconds, hours, offsets, _ = each(np.where(dates == "", cells, times), spelling.clock).T
     rest = np.fmax(seconds, hours * HOUR) - wall
     whole = each(dates, lambda text: spelling.day(text, bool(dayfirst))) + rest
-    return np.where((whole > 0) & (whole <= 7 * DAY), whole, rest % DAY)
+    return np.nan_to_num(wall + np.where(abs(whole) <= 7 * DAY, whole, rest % DAY)), offsets
 
 
 def _closes_day(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -147,14 +153,10 @@ def _side(label: str) -> str | None:
 
 def _split_dates(cells: np.ndarray | list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's date and the rest. Both repeat, so few distinct texts are left to parse."""
-    dates, times = [], []
-    for cell in cells:
-        found = DATE.match(cell)
-        rest = cell[found.end() :] if found else ""
-        cut = rest.find(" - ", 1)
-        dates.append(found[1] if found else "")
-        times.append(rest if cut < 0 else rest[:cut] + " - 0")  # a range's end is of no use
-    return np.array(dates, dtype=object), np.array(times, dtype=object)
+    found = [*map(DATE.match, cells)]
+    rests = (x.string[x.end() :] if x else "" for x in found)
+    times = [x if (cut := x.find(" - ", 1)) < 0 else x[:cut] + " - 0" for x in rests]  # not its end
+    return np.array([x[1] if x else "" for x in found], object), np.array(times, object)
 
 
 def _has_times(times: np.ndarray) -> bool:
@@ -203,7 +205,7 @@ def _date_cells(table: Table, names: list[str], options: Options) -> tuple[np.nd
     in_title = set(filter(DATE.fullmatch, (x.rpartition(" FOR ")[2] for x in table.title)))
     if len(in_title) == 1:
         return np.full(len(table.rows), in_title.pop(), dtype=object), ""
-    raise PriceFileError(f"no column holds dates. {table.hint('time_column=', names)}")
+    raise PriceFileError(f"no column holds dates. {table.hint('time_column=', table.rows)}")
 
 
 def _clock_column(table: Table, names: list[str]) -> str | None:
@@ -249,11 +251,16 @@ def _zones(table: Table, label: str, is_marked: bool, given: tzinfo | None) -> t
     stated = zones.zone_in(label) or zones.zone_in(notes[1][:12] if notes else "")
     usual = zones.zone_named(table.operator.zone) if table.operator.zone else None
     is_absolute, others = stated == UTC or is_marked, " ".join(table.labels.values())
-    local = given or table.grid.zone or usual or zones.region_in(others if is_absolute else label)
+    written = [x for x in table.rows.iloc[0] if re.fullmatch(r"[A-Z][a-z]+/[A-Z]\w+", x)]
+    usual = next((ZoneInfo(x) for x in written if x in available_timezones()), usual)
+    local = given or (table.grid.zones or {}).get(label) or usual
+    local = local or zones.region_in(others if is_absolute else label)
     if not (stated or local or is_marked):
         raise PriceFileError("names no time zone. Pass timezone=, like 'Europe/Berlin' or 'UTC+1'.")
-    if not local and stated == UTC and re.search(r"\blocal\b", others):
-        table.notes.append("it has local times, but days are cut in UTC. Pass timezone=.")
+    clocks = [x for x in table.labels.values() if re.search("time|local", x) and _side(x) != "end"]
+    is_lost = any(zones.zone_in(x) != UTC and not label.endswith(x) for x in clocks)
+    if not local and stated == UTC and is_lost:
+        table.notes.append("it has other times, but days are cut in UTC. Pass timezone=.")
     return stated or local or UTC, local or (None if is_marked else stated)
 
 

@@ -18,9 +18,12 @@ TIME_NAME = re.compile(
     r"date|time|hour|period|interval|zeit|datum|fecha|\b(day|dt|ts|mtu|utc|gmt|he|hr|start|end"
     r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch|unix)\b"
 )
-_PRICE_NAME = re.compile(r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk]wh|megawatt)")
+_PRICE_NAME = re.compile(
+    r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk] ?wh|megawatt)"
+    r"|^(day.?ahead|real.?time|intra.?day|dam?|rtm?)( hourly| auction| ?\(\w{1,3}\))?$"
+)
 _PLACE = re.compile(r"(region(id)?|area|node|location|point)(name)?$")
-_WEATHER = re.compile(r"\btemp|bulb|\bdew|humid|wind ?speed|irradi|precip|°")
+_WEATHER = re.compile(r"\btemp(\b|erat)|bulb|\bdew ?(\b|point)|humid|wind ?speed|cloud|irradi|°")
 NOT_A_LABEL = re.compile("|".join(x.pattern for x in (TIME_NAME, _WEATHER)))
 
 
@@ -61,9 +64,16 @@ def mostly(answers: Iterable[object]) -> bool:
     return sum(votes) > len(votes) / 2
 
 
-def is_notes(grid: Grid) -> bool:
-    """Whether it is a workbook's sheet on which most rows have no date."""
-    return bool(grid.sheet) and not mostly(any(map(is_date, x)) for x in _head(grid.cells).values())
+def names_prices(grid: Grid, wanted: str | None) -> bool:
+    """Whether it has a header for prices over rows of values, as notes and weather do not."""
+    rows = [*_head(grid.cells).values()]
+    cells = (cell for row in rows[:20] for cell in row)
+    is_named = any(key(x) == key(str(wanted)) or _PRICE_NAME.search(words(x)) for x in cells)
+    return is_named and mostly(map(_has_values, rows[-len(rows) // 2 :]))
+
+
+def _has_values(row: list[str]) -> bool:
+    return sum(is_date(c) or is_number(c) or spelling.is_clock(c) for c in row[:50]) > 1
 
 
 def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
@@ -95,8 +105,8 @@ def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
             table.rows = table.rows.assign(sheet=grid.sheet)
         _keep(table, table.column(name, "where="), value)
     if times := _time_headers(list(labels) if header else []):
-        return table, _stack(table, times, options.price_column)
-    return table, _price_column(table, options.price_column)
+        return table, _stack(table, times, options.price_column and str(options.price_column))
+    return table, _price_column(table, options.price_column or grid.column)
 
 
 def _head(cells: pd.DataFrame) -> dict[int, list[str]]:
@@ -120,9 +130,6 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
     def dates(row: list[str]) -> list[bool]:
         return [is_date(cell) for cell in row]
 
-    def has_values(row: list[str]) -> bool:
-        return sum(is_date(c) or is_number(c) or spelling.is_clock(c) for c in row[:50]) > 1
-
     def likeness_to_header(number: int) -> tuple[int, ...]:
         names = set(head[number]) - {""}
         asked = {key(str(name)) for name in (options.price_column, *options.where) if name}
@@ -135,7 +142,7 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
         row = head[number]
         if _time_headers(row):
             return number, number + 1
-        if has_values(row) and has_values(head[below]) and dates(row) == dates(head[below]):
+        if _has_values(row) and _has_values(head[below]) and dates(row) == dates(head[below]):
             break
         if not any(dates(row)) and len(set(row) - {""}) > bool(row[0]):  # an index has no name
             candidates.append(number)
@@ -146,7 +153,7 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
         candidates = [number for number in candidates if number < dated[-1]]
         number = dated[-1]
     header = max(candidates, key=likeness_to_header, default=0)
-    return header, next((n for n in numbers if 0 < header < n and has_values(head[n])), number)
+    return header, next((n for n in numbers if 0 < header < n and _has_values(head[n])), number)
 
 
 def _time_headers(names: list[str]) -> list[str]:
