@@ -22,6 +22,16 @@ def require_memory(n_bytes: float, what: str) -> None:
         )
 
 
+def require_room_to_start() -> None:
+    """Loading the numerical libraries with less than this can hang, and not just fail."""
+    for left, source in _ulimits():
+        if left < (needed := 5e8 if "-v" in source else 2e8):
+            raise TooLargeError(
+                f"the libraries need at least {needed / 1e9:.1f} GB of memory, and {source} "
+                f"{left / 1e9:.2f} GB; raise that limit"
+            )
+
+
 def cgroup_limits(root: Path = Path("/")) -> Iterator[tuple[float, str]]:
     """Of this process's group and of every group above it, in cgroup versions 1 and 2."""
     lines = ["0::/"]

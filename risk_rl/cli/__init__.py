@@ -10,6 +10,7 @@ import gymnasium as gym
 import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
 from risk_rl.cli.options import tell
+from risk_rl.memory import require_room_to_start
 from risk_rl.shell import expanded
 
 COMMANDS = (train, solve, compare, sweep, backtest, bid)
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell_once = cache(tell)
         warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
+            require_room_to_start()
             from risk_rl.compiling.pipelines import announced
 
             args.files = expanded(args.files)

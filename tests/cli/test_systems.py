@@ -87,11 +87,12 @@ def test_a_limit_on_any_cgroup_above_counts(tmp_path, line, folder, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v works only there")
-def test_python_m_sees_ulimit():
+@pytest.mark.parametrize("kilobytes", [400_000, 4_000_000])
+def test_python_m_sees_ulimit(kilobytes):
     command = shlex.join([sys.executable, "-m", "risk_rl", "solve", "--scenarios", "60000000"])
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
-        ["sh", "-c", f"ulimit -v 4000000; {command}"],
+        ["sh", "-c", f"ulimit -v {kilobytes}; {command}"],
         capture_output=True,
         text=True,
         env=one_thread,
