@@ -67,6 +67,7 @@ class Agent(habits.Habits, ABC):
     OBJECTIVE: ClassVar[str]  # "nested" or "static"
     HEEDS_MASKS = True  # Rolled out, a masked action gives way to the first that is allowed.
     _exploration: float
+    _is_learning = False
 
     def __init__(
         self,
@@ -175,6 +176,8 @@ class Agent(habits.Habits, ABC):
         if (sampler := sampler_of(self.env)) and self._mixture:
             sampler.mixture = self._mixture
         with ExitStack() as stack:
+            self._is_learning = True
+            stack.callback(setattr, self, "_is_learning", False)
             if self.verbose or progress_bar:
                 stack.enter_context(announced(tqdm.write))
             log = stack.enter_context(closing(self._open_log(left, tb_log_name)))
@@ -206,6 +209,8 @@ class Agent(habits.Habits, ABC):
     def set_env(self, env: Problem, **unknown: object) -> None:
         """Go on in another instance of the same problem, which is checked as `load` checks it."""
         habits.refuse(f"{type(self).__name__}.set_env", unknown)
+        if self._is_learning:
+            raise ValueError("set_env cannot be called from a callback; call it between two learns")
         self.save(saved := io.BytesIO())
         archive = Archive(saved, f"{self.NAME}Agent")
         archive.path = "this agent"
@@ -268,6 +273,11 @@ class Agent(habits.Habits, ABC):
             agent._fingerprint = fingerprint if env is None else None
             agent._restore(archive)
         return agent
+
+    def __getstate__(self) -> Record:
+        """A callback may copy the agent. The copy has no part in the run under way."""
+        state = {name: x for name, x in vars(self).items() if name != "logger"}
+        return state | {"_vec_env": None, "_is_learning": False}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(risk={self.risk!r}, timesteps={self.num_timesteps:,})"
@@ -403,7 +413,7 @@ class Agent(habits.Habits, ABC):
                 "tensorboard_log=... to put it in"
             )
         folder = self.logbook.folder(parent, name, self.NAME, end) if parent else None
-        log = Monitor(self.logbook, folder, self._tally, n_steps, self.verbose)
+        log = Monitor(folder, self.logbook.reached, self._tally, n_steps, self.verbose)
         log.settings({"env": str(self.env), "objective": repr(self.risk), **self._settings()})
         return log
 

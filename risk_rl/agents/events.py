@@ -53,15 +53,17 @@ class EventFile:
 
 
 def last_step(folder: Path) -> int:
-    """The highest step in the folder's files, or 0."""
+    """The highest step in the newest file that has any, or 0."""
     from tensorboard.compat.tensorflow_stub import errors
     from tensorboard.compat.tensorflow_stub.pywrap_tensorflow import PyRecordReader_New
 
     step = 0
-    for path in folder.glob("events.out.tfevents.*"):
+    for path in sorted(folder.glob("events.out.tfevents.*"), reverse=True):
         reader = PyRecordReader_New(str(path))
         with suppress(errors.OpError):  # At the file's end, or where a kill cut it.
             while True:
                 reader.GetNext()
                 step = max(step, Event.FromString(reader.record()).step)
+        if step:
+            break
     return step

@@ -16,6 +16,8 @@ _ADVICE = {
     "custom_objects print_system_info force_reset include exclude": "leave it out",
     "get_parameters set_parameters": "use save and load, or read the policy with to_frame()",
     "replay_buffer save_replay_buffer load_replay_buffer": "save and load keep all experience",
+    "ep_info_buffer": "pass verbose=1, or score the agent with risk_rl.simulate(env, agent)",
+    "n_envs": "ask get_env().num_envs",
     "set_logger": "pass tensorboard_log=... or verbose=1 to the agent",
     "set_random_seed": "pass seed=... to the agent",
     "logger": "it exists only for stable-baselines3's callbacks, while learn runs",
@@ -36,6 +38,8 @@ class Habits:
     if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
 
         def __getattr__(self, name: str) -> object:
+            if name in ("observation_space", "action_space") and vars(self).get("env"):
+                return getattr(self.env, name)
             if advice := advice_on(name):
                 raise AttributeError(f"{type(self).__name__} has no {name!r}; {advice}")
             return super().__getattribute__(name)

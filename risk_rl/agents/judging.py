@@ -34,6 +34,8 @@ def judge_on_black_box(
     env: Env, horizon: int, discount: float, risk: Risk | None, alpha: float, n_steps: int
 ) -> Trial | None:
     """All the records together take about as many steps as training does."""
+    while hasattr(type(env), "get_episode_rewards"):  # A Monitor must record training alone.
+        env = env.env  # type: ignore[attr-defined]
     n_lanes = env.num_envs if isinstance(env, Lanes) else 1
     trial = Trial(env, horizon, discount, alpha, risk, n_steps // (N_RECORDS * n_lanes))
     return trial if trial.has_copy or not isinstance(env, Lanes) else None

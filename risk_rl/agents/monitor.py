@@ -23,12 +23,12 @@ class Logbook:
 
     Attributes:
         name: Its subfolder of `tensorboard_log`.
-        reached: The last step in that folder, or None if it has yet to be read.
+        reached: The last step in that folder when the call began.
         measures: The risk and alpha to score by, where agents share charts. By default its own.
     """
 
     name: str | None = None
-    reached: int | None = None
+    reached: int = 0
     measures: tuple[Risk, float] | None = None
 
     def folder(self, parent: PathLike, stem: str | None, default: str, end: int) -> Path:
@@ -40,9 +40,9 @@ class Logbook:
         from risk_rl.agents.events import last_step
 
         own = Path(self.name or "").name.rpartition("_")[0]
-        if own and self.reached is None:
+        if own:
             self.reached = last_step(Path(parent, Path(self.name or "").name))
-        if not own or stem not in (None, own) or end < (self.reached or 0):
+        if not own or stem not in (None, own) or end < self.reached:
             self.name, self.reached = numbered_folder(parent, stem or own or default).name, 0
         return Path(parent, Path(self.name or "").name)
 
@@ -51,11 +51,11 @@ class Monitor:
     """Says when a record is due, and adds to it what `tally` shows since the one before."""
 
     def __init__(
-        self, book: Logbook, folder: Path | None, tally: np.ndarray, n_steps: int, verbose: int
+        self, folder: Path | None, reached: int, tally: np.ndarray, n_steps: int, verbose: int
     ) -> None:
-        self._book, self._tally, self._verbose = book, tally.view(np.recarray), verbose
+        self._tally, self._verbose = tally.view(np.recarray), verbose
         self._end, self._spacing = self._tally.timesteps[0] + n_steps, n_steps // N_RECORDS
-        self._silent_until, self.folder, self._file = book.reached or -1, folder, None
+        self._silent_until, self.folder, self._file = reached or -1, folder, None
         self.left_out: set[str] = set()  # The tags that a callback writes.
         if folder:
             from risk_rl.agents.events import EventFile
@@ -93,7 +93,6 @@ class Monitor:
     def write(self, scalars: Mapping[str, float]) -> None:
         if self._file and self._step > self._silent_until:
             self._file.scalars(self._step, scalars)
-            self._book.reached = self._step
 
     def settings(self, settings: Mapping[str, object]) -> None:
         if self._file and self._step >= self._silent_until:

@@ -20,6 +20,7 @@ from risk_rl.envs import ObserveEarned
 from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import Env, Wrapper
 from risk_rl.envs.spaces import Spaces
+from risk_rl.envs.stack import model_under, time_limit
 from risk_rl.planning.policies import observes_earned
 from risk_rl.planning.stepping import true_distribution
 
@@ -49,6 +50,7 @@ class LibraryCallbacks:
                 warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
                 root.init_callback(agent)
             for one in self._evaluations:
+                _require_horizon(agent, one.eval_env)
                 stack.callback(setattr, one, "eval_env", one.eval_env)
                 one.eval_env = _for_predict(agent, one.eval_env)
                 log.left_out.add("eval/mean_reward")
@@ -126,6 +128,15 @@ def _envs_in(vector: Any) -> list[Env]:
     return vars(vector.unwrapped).get("envs", [])
 
 
+def _require_horizon(agent: Any, vector: Any) -> None:
+    for env in _envs_in(vector):
+        if not model_under(env) and (time_limit(env) or 0) > agent.horizon:
+            raise ValueError(
+                f"the agent's horizon is {agent.horizon}, and the eval env's episodes last longer; "
+                f"make it with gym.make(..., max_episode_steps={agent.horizon})"
+            )
+
+
 def _is_shared(own: Env, vector: Any) -> bool:
     if isinstance(own, Lanes):
         return own.vector.unwrapped is vector.unwrapped
@@ -159,6 +170,7 @@ def vec_env_of(agent: Any, box: BlackBox) -> Any:
         vector = agent.env.vector
         return _for_predict(agent, vector) if isinstance(vector, VecEnv) else vector
     env = ObserveEarned(agent.env, agent.discount) if observes_earned(agent) else agent.env
+    env = gym.wrappers.TimeLimit(env, agent.horizon)
     vector = DummyVecEnv([lambda: EpisodeMonitor(_Lent(env, box))])
     vector.stands_for = agent.env  # So that it can be handed back.
     return vector

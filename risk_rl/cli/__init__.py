@@ -10,6 +10,7 @@ import gymnasium as gym
 import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
 from risk_rl.cli.options import tell
+from risk_rl.cli.waiting import compiling_aloud
 from risk_rl.memory import require_room_to_start
 from risk_rl.shell import expanded
 
@@ -33,10 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
             require_room_to_start()
-            from risk_rl.compiling.pipelines import announced
-
             args.files = expanded(args.files)
-            with announced(tell):
+            with compiling_aloud(solves_later=args.run in (train.run, compare.run)):
                 return args.run(args) or 0
         except (ValueError, OSError, ImportError, gym.error.Error) as error:
             tell(f"risk-rl: error: {error}")

@@ -51,8 +51,9 @@ def run(args: Namespace) -> int:
     print(f"{columns([*grid, 'status', *scores], lines)}\n")
     print(f"Results: {Path(args.out, 'results.csv')}")
     print(f"Curves: {command('tensorboard', '--logdir', args.out)}")
+    length = "--timesteps" if settings.timesteps else "--iterations"
     if n_short := sum(needs_training(row.get("gap_closed")) for row in rows):
-        print(f"{n_short} of the agents need more training; raise --iterations.")
+        print(f"{n_short} of the agents need more training; raise {length}.")
     failed = [row for row in rows if row["status"] == "failed"]
     for row in failed:
         tell(f"risk-rl: error: {row['run']} failed: {row['error']}")

@@ -15,6 +15,8 @@ class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
 
     def __init__(self, env: Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
+        if not isinstance(env, gym.Env):
+            raise TypeError(f"wrap one env, such as gym.make(id) or ModelEnv(model), not {env!r}")
         super().__init__(env)
         if not isinstance(env.action_space, gym.spaces.Discrete):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step, Wrapper
@@ -13,6 +13,10 @@ from risk_rl.envs.spaces import Masks, Observation, Spaces
 from risk_rl.model import Model
 
 Start = tuple[Observation, Info]
+_HARMFUL = {
+    "NormalizeReward": "rescales rewards as it goes, which changes what is risky",
+    "DictInfoToList": "hides the masks and the last observations",
+}
 _USED = ("action_mask", "likelihood_ratio")
 
 
@@ -115,6 +119,11 @@ class _Gymnasium(_Dialect):
     def __init__(self, vector: Any) -> None:
         super().__init__(vector)
         self.spaces = vector.single_observation_space, vector.single_action_space
+        layer = vector
+        while isinstance(layer, VectorWrapper):
+            if harm := _HARMFUL.get(name := type(layer).__name__):
+                raise ValueError(f"{name} {harm}; remove it, since the agents do not need it")
+            layer = layer.env
         # Vector envs of one class can share their metadata, so the attribute comes first.
         declared = vector.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(vector.unwrapped, "autoreset_mode", declared))

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.scores import Estimate, Result, gain
 from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import gap_text, needs_training, number
 
+_FEWEST_IN_TAIL = 10
 _KINDS = {
     "static": "It is a plan that takes into account how much the episode has earned so far.",
     "nested": "It is a policy that guards against bad luck at each step.",
@@ -25,8 +28,10 @@ def recommendation(comparison: Standings) -> list[str]:
             f"Its average total reward is {number(chosen.mean.value, scale)}, and its average in "
             f"{worst} is {number(chosen.static_cvar.value, scale)}. "
             "It gives up none of the average for safety.",
-            f"In {n:,} simulated episodes, no other policy here made a better trade by more than "
-            "chance explains, at 95% confidence.",
+            f"In {n:,} simulated episodes, no other policy was shown to make a better trade, at "
+            "95% confidence. Some may be just as good."
+            if len(comparison.results) > 1
+            else "There was no other policy to compare it with.",
         ]
     else:
         mean, tail = (gain(chosen, neutral, comparison.alpha, share) for share in (0, 1))
@@ -41,6 +46,11 @@ def recommendation(comparison: Standings) -> list[str]:
             f"worst episodes. The gain in safety is {'clear' if tail.low > 0 else 'not proven'}, "
             "as far as the simulation is true to life.",
         ]
+    if n * (1 - comparison.alpha) < _FEWEST_IN_TAIL - 1e-9:
+        lines[-1] = (
+            f"This is not sure: {n:,} simulated episodes are too few to judge the worst of them. "
+            f"Compare again with at least {_FEWEST_IN_TAIL / (1 - comparison.alpha):,.0f}."
+        )
     return [*lines, _rule(comparison)]
 
 
@@ -57,7 +67,8 @@ def details(comparison: Standings) -> list[str]:
     for rival, names in losers.items():
         listed = ", ".join(f'"{name}"' for name in names)
         lines.append(
-            f'Dominated by "{rival}", no worse in mean or tail and better in one: {listed}.'
+            f'Dominated by "{rival}", which is at least as good on average and in the worst '
+            f"episodes, and clearly better in one of them: {listed}."
         )
     return lines if losers else [*lines, "No policy is dominated by another."]
 
@@ -79,9 +90,10 @@ def worst_share(comparison: Standings) -> str:
 
 
 def scale_of(comparison: Standings) -> float:
-    """The size that sets the number of decimals."""
+    """The size that sets the number of decimals. A large offset must not hide the differences."""
     chosen = comparison.recommended
-    return max(abs(chosen.mean.value), abs(chosen.static_cvar.value))
+    size = max(abs(chosen.mean.value), abs(chosen.static_cvar.value))
+    return min(size, 10 * float(chosen.totals.std()) or size) if np.ptp(chosen.totals) else size
 
 
 def _rule(comparison: Standings) -> str:
@@ -94,7 +106,7 @@ def _rule(comparison: Standings) -> str:
     )
     return (
         f"{missed}This choice counts a unit gained in the worst episodes the same as a unit lost "
-        "on average. To set your own price, give the least mean that you accept (--min-mean)."
+        "on average. To choose otherwise, give the lowest average that you accept as min_mean."
     )
 
 

@@ -133,8 +133,10 @@ def highlights(comparison: Standings) -> list[Result]:
 
 
 def _add_legend(figure: "Figure", key: dict[str, Any], narrow: bool) -> None:
+    names = [name if len(name) <= 28 else f"{name[:12]}...{name[-13:]}" for name in key]
+    names = [literal(name.replace(r"\$", "$")) for name in names]  # The cut may split an escape.
     style: dict[str, Any] = {"ncols": 2 if narrow else 4, "frameon": False, "fontsize": 9}
-    figure.legend(key.values(), key.keys(), loc="outside upper center", **style)
+    figure.legend(key.values(), names, loc="outside upper center", **style)
 
 
 def _point(result: Result) -> tuple[float, float]:

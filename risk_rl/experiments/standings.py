@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
-from risk_rl.envs.lanes import is_vector
+from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.stack import Problem, env_of
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
@@ -30,15 +31,16 @@ class Standings:
         """Its name for a reader: the one given, or else its id or class."""
         if self.name or isinstance(self.env, str | Model):
             return self.name or str(self.env)
-        base = env_of(self.env).unwrapped
+        base = (env := env_of(self.env)).unwrapped
         own = base.model if type(base) is ModelEnv else type(base).__name__
-        return str(self.env if is_vector(self.env) else base.spec.id if base.spec else own)
+        return str(base.spec.id if base.spec else env if isinstance(env, Lanes) else own)
 
     @property
     def neutral(self) -> Result:
         """The risk-neutral baseline, or without one the policy with the highest mean."""
-        found = self.results.get(NEUTRAL) or self.results.get(Q_LEARNING)
-        return found or max(self.results.values(), key=lambda result: result.mean.value)
+        baselines = [result for result in self.results.values() if result.kind == "baseline"]
+        found = (r for name in (NEUTRAL, Q_LEARNING) for r in baselines if r.name.startswith(name))
+        return next(found, None) or max(self.results.values(), key=lambda result: result.mean.value)
 
     @property
     def reaches_min_mean(self) -> bool:
@@ -49,13 +51,23 @@ class Standings:
     def recommended(self) -> Result:
         """The safest result that keeps `min_mean`, if that was given and any does.
 
-        Otherwise it has the highest sum of mean and static CVaR, unless its lead over the
-        risk-neutral baseline is within the noise.
+        Otherwise it has the highest sum of mean and static CVaR, among the risk-neutral baseline
+        and those whose lead over it is beyond the noise.
         """
         if self.min_mean is not None and self.reaches_min_mean:
             return self.best(self.min_mean)
-        leader = max(self.results.values(), key=balance)
-        return leader if gain(leader, self.neutral, self.alpha, 0.5).low > 0 else self.neutral
+        neutral = self.neutral
+        # The more rivals there are, the likelier it is that one leads by luck.
+        stretch = NormalDist().inv_cdf(1 - 0.025 / max(len(self.results) - 1, 1)) / 1.96
+        # Only luck can beat the exact optimum's mean, so against it the tail must improve too.
+        shares = (0.5, 1) if neutral.name.startswith(NEUTRAL) else (0.5,)
+
+        def leads(result: Result) -> bool:
+            gains = (gain(result, neutral, self.alpha, share) for share in shares)
+            return all(x.value > stretch * (x.value - x.low) for x in gains)
+
+        ranked = sorted(self.results.values(), key=balance, reverse=True)
+        return next(filter(leads, ranked), neutral)
 
     @cached_property
     def dominated(self) -> dict[str, list[str]]:

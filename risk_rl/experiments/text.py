@@ -60,7 +60,8 @@ def gap_text(percent: float) -> str:
     """The end of a sentence about an agent."""
     if math.isnan(percent):
         return "has no gap to close: the risk-neutral policy is as good as any."
-    return f"has closed {percent:.1f}% of the gap from risk-neutral to optimal."
+    noise = " What is over 100% is noise." * (percent > 100.05)
+    return f"has closed {percent:.1f}% of the gap from risk-neutral to optimal.{noise}"
 
 
 def needs_training(percent: float | None) -> bool:

@@ -1,5 +1,6 @@
 """What users of stable-baselines3 type first. None of this needs the library itself."""
 
+import copy
 import io
 import re
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import gymnasium as gym
 import pytest
 from events import curves_in
+from gymnasium.wrappers.vector import NormalizeReward
 
 from risk_rl import Mean, simulate, solve
 from risk_rl.agents import QBRMAgent, StaticAgent
@@ -86,8 +88,9 @@ def test_a_log_never_goes_backward_and_loses_nothing(tmp_path):
         file.write(b"cut short by a kill")
     load().learn(20)
     load().learn(2)
-    steps = [[x for x, _ in curves_in(tmp_path / f"QBRM_{i}")["time/fps"]] for i in (1, 2)]
-    assert steps == [[*range(1, 26)], [6, 7]]
+    copy.deepcopy(agent).learn(1)  # It is behind the curve too.
+    steps = [[x for x, _ in curves_in(tmp_path / f"QBRM_{i}")["time/fps"]] for i in (1, 2, 3)]
+    assert steps == [[*range(1, 26)], [6, 7], [21]]
 
 
 def test_a_list_of_functions_is_called_until_one_says_stop():
@@ -109,6 +112,8 @@ def test_a_list_of_functions_is_called_until_one_says_stop():
         (lambda kind: kind(MACHINE).learn(1, tb_log_name="a"), "needs tensorboard_log"),
         (lambda kind: kind(MACHINE).learn(1, "eval"), "a callback must be"),
         (lambda kind: kind(MACHINE).learn(1).learn(1, reset_num_timesteps=True), "counts on"),
+        (lambda kind: kind(MACHINE).learn(1, lambda a: a.set_env(MACHINE)), "between two learns"),
+        (lambda kind: kind(NormalizeReward(gym.make_vec(MACHINE, 2))), "remove it"),
         (lambda kind: kind.load("agent", device="cpu"), "no network"),
         (lambda kind: kind(MACHINE).get_parameters(), "use save and load"),
     ],

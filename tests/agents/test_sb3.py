@@ -1,5 +1,7 @@
 """Against the real stable-baselines3."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ sb3 = pytest.importorskip("stable_baselines3")
 from stable_baselines3.common import callbacks as cb  # noqa: E402
 from stable_baselines3.common.env_util import make_vec_env  # noqa: E402
 from stable_baselines3.common.evaluation import evaluate_policy  # noqa: E402
+from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import VecNormalize  # noqa: E402
 
 both = pytest.mark.parametrize("kind", [QBRMAgent, StaticAgent])
@@ -124,3 +127,23 @@ def test_what_get_env_gives_can_be_handed_back(kind, n_envs, tmp_path):
     agent.set_env(agent.get_env())
     loaded = kind.load(tmp_path / "agent", env=agent.get_env())
     assert loaded.learn(99).to_frame().equals(agent.learn(99).to_frame())
+
+
+@both
+def test_evaluation_keeps_to_the_agents_horizon(kind):
+    agent = kind("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3", horizon=5, seed=0)
+    with pytest.raises(ValueError, match="max_episode_steps=5"):
+        agent.learn(10, evaluation(gym.make(agent.env.spec.id), 5))
+    assert evaluate_policy(agent.learn(10), agent.get_env(), 2, return_episode_rewards=True)[1] == [
+        5,
+        5,
+    ]
+
+
+def test_a_callback_may_copy_the_agent_and_a_monitor_sees_only_training(tmp_path):
+    copies, env = [], Monitor(gym.make("FrozenLake-v1"), str(tmp_path / "m"))
+    QBRMAgent(env, tensorboard_log=tmp_path, seed=0).learn(200)
+    assert env.get_total_steps() == 200
+    agent = StaticAgent(MACHINE, tensorboard_log=tmp_path)
+    agent.learn(2, lambda local, _: copies.append(copy.deepcopy(local["self"])) or True)
+    assert [one.num_timesteps for one in copies] == [1, 2]

@@ -120,3 +120,10 @@ def test_a_fresh_notebook_kernel_shows_figures_and_tables(tmp_path, monkeypatch)
     assert "Recommendation" in view["text/html"]
     assert figure["image/png"].startswith("iVBOR")
     assert "<th>never</th>" in frame["text/html"]
+
+
+def test_too_few_episodes_are_not_called_sure():
+    model = gamble()
+    text = " ".join(str(compare(model, {"out": [[0]]}, n_episodes=100, **BARE)).split())
+    assert "too few to judge the worst of them. Compare again with at least 1,000." in text
+    assert "95% sure" not in text
