@@ -24,9 +24,7 @@ def judge_on_model(
     n_scenarios = int(np.clip(budget / math.prod(model.shape), 500, _MOST_SCENARIOS))
     if not (optima and optima.serves(model, min(n_scenarios, optima.n_scenarios))):
         optima = Optima(model, n_scenarios)
-    n_episodes = int(
-        np.clip(budget / 1000 / model.horizon, 500, min(20_000, max(500, optima.n_scenarios)))
-    )
+    n_episodes = max(int(min(budget / 1000 / model.horizon, optima.n_scenarios, 20_000)), 500)
     return Yardstick(optima, risk, objective, alpha, n_episodes), optima
 
 

@@ -27,6 +27,7 @@ def test_percent_optimal_on_the_energy_problem(energy):
 
 @pytest.mark.parametrize("name", ["Inventory", "Maintenance"])
 @pytest.mark.parametrize("factor", [1, 0.001, 100_000])
+@pytest.mark.slow
 def test_the_other_problems_at_any_scale(name, factor):
     base, risk = gym.make(f"risk_rl/{name}-v0").unwrapped.model, MeanCVaR()
     transition = base.transition

@@ -31,12 +31,14 @@ def gap_closed(model, act, risk=RISK):
 
 
 @pytest.mark.parametrize(("name", "scale"), [("Inventory", 100_000), ("Maintenance", 0.001)])
+@pytest.mark.slow
 def test_a_black_box_at_any_scale(name, scale):
     model = gym.make(f"risk_rl/{name}-v0").unwrapped.model
     agent = StaticAgent(Hidden(model, scale), RISK, horizon=model.horizon, seed=0).learn(60_000)
     assert gap_closed(model, lambda t, s, earned: agent.action(t, s, scale * earned)) > 0.85
 
 
+@pytest.mark.slow
 def test_the_energy_model(energy):
     risk = MeanCVaR(0.99, 0.6)
     agent = StaticAgent(RiskDirectedSampling(energy), risk, seed=0).learn(6_000_000)

@@ -21,6 +21,7 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_train_with_no_arguments(capsys):
     assert main(["train"]) == 0
     folder, printed = Path("runs/train_1"), capsys.readouterr().out
@@ -52,6 +53,7 @@ def test_results_are_replaced_or_extended_only_when_asked(capsys):
 @pytest.mark.parametrize(
     "path", [*ROOT.glob("envs/*.toml"), *ROOT.glob("agents/*.toml")], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_every_ready_made_setting_runs(path):
     assert (
         main(["train", str(path), "--iterations", "50", "--scenarios", "500", "--out", "run"]) == 0
@@ -116,6 +118,7 @@ def test_a_black_box_with_no_table(capsys):
     assert "no exact answer" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_compare_and_sweep(capsys):
     sizes = [*SMALL, "--iterations", "1000"]
     assert main(["compare", *sizes, "--episodes", "5000", "--out", "report"]) == 0

@@ -17,6 +17,7 @@ COMMAND = "import sys; from risk_rl.cli import main; sys.exit(main())"
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, number):
     arguments = ["train", *SETTINGS, "--iterations", "1e12", "--out", str(tmp_path / "cut")]
     path = tmp_path / "cut" / "agent.npz"

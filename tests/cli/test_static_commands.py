@@ -25,6 +25,7 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_train_solve_sweep_and_compare_give_and_take_plans(capsys):
     run(f"train {PROBLEM} --objective static --iterations 5e4 --out run")
     run(f"solve {PROBLEM} --objective static --out best")

@@ -28,6 +28,7 @@ def flip_a_byte(content):
     return content[:-3000] + bytes([content[-3000] ^ 255]) + content[-2999:]
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_a_miss_and_is_then_replaced(tmp_path):
     def run():
         return run_python(COUNT_COMPILES, NUMBA_CACHE_DIR=str(tmp_path)).stdout
@@ -56,6 +57,7 @@ def test_switching_the_compiler_off_gets_an_error_that_names_the_switch():
     assert "NUMBA_DISABLE_JIT set" in process.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_whatever_the_parameters():
     code = """if True:
         import gymnasium as gym, numba.core.event as event, risk_rl
