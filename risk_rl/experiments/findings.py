@@ -106,7 +106,8 @@ def _rule(comparison: Standings) -> str:
     )
     return (
         f"{missed}This choice counts a unit gained in the worst episodes the same as a unit lost "
-        "on average. To choose otherwise, give the lowest average that you accept as min_mean."
+        "on average. To choose otherwise, give the lowest average that you accept, as "
+        "min_mean in Python or --min-mean on the command line."
     )
 
 
