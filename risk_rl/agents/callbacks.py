@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Protocol
 
 from risk_rl.agents.black_box import BlackBox
@@ -39,7 +39,7 @@ class Hooks:
                     "a callback must be a function of the agent, an instance of "
                     f"stable-baselines3's BaseCallback, or a list of those, got {one!r}"
                 )
-            if hasattr(one, "init_callback") or n_arguments(one) == 2:  # Locals and globals.
+            if _is_librarys(one):
                 theirs.append(one)
             else:
                 spacing = interval or max(math.ceil(n_steps / N_RECORDS), 1)
@@ -62,6 +62,13 @@ class Hooks:
     def after(self, n_steps: int, is_last: bool) -> bool:
         answers = [hook.after(n_steps, is_last) for hook in self._hooks]
         return all(answers)
+
+
+def _is_librarys(callback: Callback) -> bool:
+    """A `BaseCallback`, or a function of locals and globals."""
+    with suppress(ValueError):  # A built-in method may have no signature to read.
+        return hasattr(callback, "init_callback") or n_arguments(callback) == 2
+    return False
 
 
 class _Periodic:

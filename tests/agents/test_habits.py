@@ -5,6 +5,7 @@ import io
 import re
 import subprocess
 import sys
+from collections import deque
 
 import gymnasium as gym
 import pytest
@@ -98,6 +99,12 @@ def test_a_list_of_functions_is_called_until_one_says_stop():
     callbacks = [lambda a: a.num_timesteps < 30, lambda a: seen.append(a.num_timesteps)]
     assert QBRMAgent(MACHINE).learn(100, callbacks, interval=10).num_timesteps == 30
     assert seen == [10, 20, 30]
+
+
+def test_a_built_in_method_is_a_callback_too():
+    agent, calls = QBRMAgent(MACHINE), deque()
+    agent.learn(20, calls.append, interval=10)
+    assert [*calls] == [agent, agent]
 
 
 @both
