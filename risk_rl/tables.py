@@ -31,7 +31,7 @@ class UnreadFormat(ValueError):
     """A format that is known, and not read."""
 
 
-def unpacked(data: bytes, limit: int = -1) -> bytes:
+def unpacked(data: bytes, limit: int) -> bytes:
     """Up to `limit` bytes of what gzip, bzip2 or xz holds. Other data comes back as it is."""
     opener = next((opener for mark, opener in _PACKERS.items() if data.startswith(mark)), None)
     return opener(io.BytesIO(data)).read(limit) if opener else data

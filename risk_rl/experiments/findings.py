@@ -20,7 +20,7 @@ def recommendation(comparison: Standings) -> list[str]:
     """Paragraphs: the choice, its price and its gain, how sure those are, and the rule."""
     chosen, neutral = comparison.recommended, comparison.neutral
     worst, scale = worst_share(comparison), scale_of(comparison)
-    role = "aims only at" if neutral.name in (NEUTRAL, Q_LEARNING) else "has the best result on"
+    role = "aims only at" if neutral.is_baseline(NEUTRAL, Q_LEARNING) else "has the best result on"
     lines = [f'Recommendation: use "{chosen.name}". {_KINDS.get(chosen.kind, "")}'.strip()]
     n = min(len(chosen.totals), len(neutral.totals))
     if chosen is neutral:
@@ -93,7 +93,7 @@ def scale_of(comparison: Standings) -> float:
     """The size that sets the number of decimals. A large offset must not hide the differences."""
     chosen = comparison.recommended
     size = max(abs(chosen.mean.value), abs(chosen.static_cvar.value))
-    return min(size, 10 * float(chosen.totals.std()) or size) if np.ptp(chosen.totals) else size
+    return min(size, 10 * float(chosen.totals.std())) if np.ptp(chosen.totals) else size
 
 
 def _rule(comparison: Standings) -> str:

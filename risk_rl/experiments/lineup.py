@@ -47,6 +47,10 @@ class Entry:
     # Points of (samples, mean, nested value).
     curve: list[tuple[float, float, float]] = field(default_factory=list)
 
+    def is_baseline(self, *names: str) -> bool:
+        """Its name may have a suffix, where a user's policy took the plain one."""
+        return self.kind == "baseline" and self.name.startswith(names)
+
 
 def check_baselines(names: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys(names.split(",") if isinstance(names, str) else names))

@@ -29,12 +29,12 @@ _GROUPS = {
 
 def text(comparison: Standings) -> str:
     """It has room for two intervals and no seconds. The page has all."""
-    rows: list[list[str]] = []
+    rows, scale = list[list[str]](), scale_of(comparison)
     for heading, results in _groups(comparison).items():
         rows.append([f"-- {heading}"])
         for result in results:
             mark = " *" if result is comparison.recommended else ""
-            rows.append([result.name + mark, *_cells(comparison, result, n_intervals=2)[:-1]])
+            rows.append([result.name + mark, *_cells(result, scale, n_intervals=2)[:-1]])
     table = columns([name.removesuffix(" value") for name in _HEADER[:-1]], rows)
     opening = [f"Problem: {comparison.problem}", "", *recommendation(comparison)]
     notes = f"* is the recommendation. {legend(comparison)}"
@@ -74,11 +74,11 @@ def page(comparison: Standings) -> str:
 
 
 def _summary(comparison: Standings) -> list[str]:
-    colours, rows = plots.colours(comparison), list[pages.Row]()
+    colours, rows, scale = plots.colours(comparison), list[pages.Row](), scale_of(comparison)
     for heading, results in _groups(comparison).items():
         rows.append(pages.Row([heading]))
         for result in results:
-            cells = [result.name, *_cells(comparison, result, n_intervals=len(_ORDER))]
+            cells = [result.name, *_cells(result, scale, n_intervals=len(_ORDER))]
             rows.append(pages.Row(cells, colours[result.name], result is comparison.recommended))
     return [
         pages.callout(*recommendation(comparison)),
@@ -110,7 +110,7 @@ def _groups(comparison: Standings) -> dict[str, list[Result]]:
         kind = result.kind
         if kind == "given" and isinstance(result.policy, Agent):
             kind = "agent"
-        elif kind == "baseline" and result.name in (NEUTRAL, Q_LEARNING, "DQN", "PPO"):
+        elif result.is_baseline(NEUTRAL, Q_LEARNING, "DQN", "PPO"):
             kind = "neutral"
         groups[_GROUPS[kind]].append(result)
     for kind in ("static", "nested"):
@@ -118,10 +118,10 @@ def _groups(comparison: Standings) -> dict[str, list[Result]]:
     return {heading: results for heading, results in groups.items() if results}
 
 
-def _cells(comparison: Standings, result: Result, n_intervals: int) -> list[str]:
+def _cells(result: Result, reward_scale: float, n_intervals: int) -> list[str]:
     cells = []
     for i, key in enumerate(_ORDER):
-        score, scale = getattr(result, key), scale_of(comparison)
+        score, scale = getattr(result, key), reward_scale
         if key == "loss_probability":
             score, scale = Estimate(*(100 * x for x in score)), 100
         cells.append(interval(score, scale) if i < n_intervals else number(score.value, scale))

@@ -38,9 +38,9 @@ class Standings:
     @property
     def neutral(self) -> Result:
         """The risk-neutral baseline, or without one the policy with the highest mean."""
-        baselines = [result for result in self.results.values() if result.kind == "baseline"]
-        found = (r for name in (NEUTRAL, Q_LEARNING) for r in baselines if r.name.startswith(name))
-        return next(found, None) or max(self.results.values(), key=lambda result: result.mean.value)
+        results = self.results.values()
+        found = (r for name in (NEUTRAL, Q_LEARNING) for r in results if r.is_baseline(name))
+        return next(found, None) or max(results, key=lambda result: result.mean.value)
 
     @property
     def reaches_min_mean(self) -> bool:
@@ -60,7 +60,7 @@ class Standings:
         # The more rivals there are, the likelier it is that one leads by luck.
         stretch = NormalDist().inv_cdf(1 - 0.025 / max(len(self.results) - 1, 1)) / 1.96
         # Only luck can beat the exact optimum's mean, so against it the tail must improve too.
-        shares = (0.5, 1) if neutral.name.startswith(NEUTRAL) else (0.5,)
+        shares = (0.5, 1) if neutral.is_baseline(NEUTRAL) else (0.5,)
 
         def leads(result: Result) -> bool:
             gains = (gain(result, neutral, self.alpha, share) for share in shares)

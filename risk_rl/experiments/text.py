@@ -17,7 +17,7 @@ def number(value: float | None, scale: float | None = None) -> str:
 
 
 def count(value: float) -> str:
-    """With three digits, like 24.0M."""
+    """With up to three digits, like 1.26M."""
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if value >= size:
             return f"{value / size:.3g}{suffix}" if value < 999.5 * size else f"{value:.2g}"

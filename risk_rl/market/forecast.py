@@ -99,7 +99,7 @@ def _ranking(paths: np.ndarray) -> np.ndarray:
 
 
 def _median(values: np.ndarray) -> float:
-    """The upper one, in a fifth of numpy's time."""
+    """The upper one, which takes a single partition."""
     return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
 
 

@@ -63,13 +63,17 @@ class BacktestResult:
 
 
 def by_day(profits: pd.Series) -> pd.Series:
-    return profits.groupby(profits.index.tz_localize(None).normalize().rename("day")).sum()
+    return profits.groupby(_local_days(profits.index)).sum()
 
 
 def valued_by_day(trades: pd.DataFrame) -> pd.Series:
-    days = trades.groupby(trades.index.tz_localize(None).normalize().rename("day"))
+    days = trades.groupby(_local_days(trades.index))
     worth = days["stored"].last() * days["price"].median()
     return (days["profit"].sum() + worth - worth.shift(fill_value=0)).rename("profit")
+
+
+def _local_days(starts: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return starts.tz_localize(None).normalize().rename("day")
 
 
 def source_of(train: pd.Series, test: pd.Series) -> dict[str, str]:
