@@ -47,5 +47,5 @@ def test_links_resolve_and_commands_parse(page, monkeypatch):
     for command in cli.COMMANDS:
         monkeypatch.setattr(command, "run", lambda args: 0)
     for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("risk-rl "):
+        if line.startswith(("risk-rl ", "./run ")) and not line.startswith("./run test"):
             assert cli.main(shlex.split(line, comments=True)[1:]) == 0
