@@ -138,6 +138,12 @@ class Agent(habits.Habits, ABC):
             self.optima = Optima(model, n_scenarios)
         return self.optima
 
+    def untrained_twin(self, env: Problem) -> Self:
+        """A new agent with this one's settings."""
+        settings = self._settings() | {"risk": self.risk}
+        del settings["sampler"]
+        return type(self)(env, **self._arguments(settings))
+
     def learn(
         self,
         total_timesteps: int,

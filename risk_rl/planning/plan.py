@@ -1,7 +1,7 @@
 """`StaticPlan`: what a static solver or learner gives."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import gymnasium as gym
@@ -13,6 +13,7 @@ from risk_rl.compiling import inline, jit
 from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
+from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.frames import policy_frame
 from risk_rl.planning.policies import cell_of, locate
 
@@ -62,6 +63,10 @@ class StaticPlan:
     def weight(self) -> float:
         """A `MeanCVaR`'s share for the tail, or else NaN."""
         return getattr(self.risk, "weight", np.nan)
+
+    def with_estimate(self, estimate: Estimate) -> Self:
+        """The same policy, with a value that was measured elsewhere."""
+        return replace(self, value=estimate.value)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""

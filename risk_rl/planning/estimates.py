@@ -1,0 +1,48 @@
+"""Measured numbers, each with a 95% confidence interval."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from risk_rl.measures import RiskMeasure
+
+CONFIDENCE = 0.95
+_N_SECTIONS = 20  # Enough for a steady spread, and few enough that each section has a tail.
+
+
+class Estimate(NamedTuple):
+    """The ends are equal where the value is exact."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, value: float | np.floating, margin: float = 0.0) -> Self:
+        return cls(float(value), float(value - margin), float(value + margin))
+
+
+def student_t(degrees_of_freedom: int) -> float:
+    """The standard errors from an estimate to either end of its interval."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(degrees_of_freedom, (1 + CONFIDENCE) / 2))
+
+
+def from_repeats(values: Sequence[float]) -> Estimate:
+    """The mean of independent measurements of one number."""
+    return Estimate.around(np.mean(values), _margin_of_mean(values))
+
+
+def from_episodes(risk: RiskMeasure, totals: np.ndarray) -> Estimate:
+    """Any measure of many episodes' totals, by sectioning: its error shows in parts of them."""
+    sections = np.array_split(totals, _N_SECTIONS)
+    return Estimate.around(risk(totals), _margin_of_mean([*map(risk, sections)]))
+
+
+def _margin_of_mean(values: Sequence[float]) -> float:
+    n = len(values)
+    deviation = np.std(np.subtract(values, values[0]), ddof=1)  # Equal values give exactly 0.
+    return student_t(n - 1) * float(deviation) / math.sqrt(n)
