@@ -14,13 +14,14 @@ import numpy as np
 from risk_rl.files import PathLike, atomic_write, plain
 
 File = PathLike | BinaryIO
+_VERSIONS = {"QBRMAgent": 2, "StaticAgent": 2, "StaticPlan": 2, "Solution": 1}  # Those written now.
 
 
 def write_archive(
     path: File, kind: str, metadata: Mapping[str, object], arrays: Mapping[str, np.ndarray]
 ) -> None:
     version = import_module("risk_rl").__version__
-    header = {"format": f"risk_rl.{kind}", "format_version": 1, "written_by": version}
+    header = {"format": f"risk_rl.{kind}", "format_version": _VERSIONS[kind], "written_by": version}
     content: dict[str, Any] = {"metadata": json.dumps(plain({**header, **metadata})), **arrays}
     with atomic_write(path) if _is_path(path) else nullcontext(path) as file:
         np.savez(file, **content)
@@ -46,11 +47,11 @@ class Archive:
                     raise ValueError(
                         f"it holds a {self.kind}" if self.kind else "it names no format"
                     )
-                version = int(self.metadata["format_version"])
-        if version != 1:
+                self.version = int(self.metadata["format_version"])
+        if not 1 <= self.version <= (newest := _VERSIONS[self.kind]):
             raise ValueError(
-                f"{path} has format version {version}, and this risk_rl reads up to 1; if it comes "
-                "from a newer release, upgrade risk_rl"
+                f"{path} has format version {self.version}, and this risk_rl reads up to {newest}; "
+                "if it comes from a newer release, upgrade risk_rl"
             )
 
     def fill(self, tables: Mapping[str, np.ndarray]) -> None:

@@ -12,8 +12,8 @@ from risk_rl.envs.model_env import Env, Info
 from risk_rl.envs.spaces import Masks, Observation, Spaces
 from risk_rl.envs.stack import sampler_of
 from risk_rl.files import Record
+from risk_rl.planning.static.table import ENDED
 
-ENDED = -1  # The next state of a step that terminates its episode.
 Step = tuple[int, int, int, float, float]  # State, action, next state, reward, likelihood ratio.
 
 

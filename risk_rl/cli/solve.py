@@ -1,7 +1,6 @@
 """Find the optimal policy by backward recursion."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 
 from risk_rl.cli.options import add_output, add_settings, settings_from
 
@@ -31,8 +30,6 @@ def run(args: Namespace) -> None:
         for stale in names[:2]:
             (folder / stale).unlink(missing_ok=True)
         if isinstance(best, StaticPlan):
-            is_exact, measured = model_of(env).dynamics.outcomes, summary["policies"]["optimum"]
-            best = best if is_exact else replace(best, value=measured["static_value"])
             best.save(folder / "plan.npz")
         else:
             arrays = {name: getattr(best, name) for name in ("q", "value", "policy")}

@@ -25,7 +25,7 @@ from risk_rl.measures.measures import Risk
 from risk_rl.planning import evaluate
 from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, observes_earned
-from risk_rl.planning.static.solver import objective_of
+from risk_rl.planning.static.objectives import static_measure
 from risk_rl.planning.yardstick import Optima, Yardstick
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
@@ -153,7 +153,7 @@ class Lineup:
     def _measure_for(self, agent: Agent) -> Risk:
         """All learners share the charts, so all are scored by the comparison's measure."""
         try:
-            return objective_of(self.risk) if agent.OBJECTIVE == "static" else self.risk
+            return static_measure(self.risk) if agent.OBJECTIVE == "static" else self.risk
         except ValueError:  # It is no measure of a total.
             return agent.risk
 

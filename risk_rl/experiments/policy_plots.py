@@ -107,7 +107,7 @@ def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | No
         maps = []
         for t, (low, high) in ranges.items():
             assert plan
-            margin = 0.1 * (high - low) + 2 * plan.grid.spacing
+            margin = 0.1 * ((high - low) or abs(high) or 1.0)
             earned = np.linspace(low - margin, high + margin, 300)
             actions = plan.numbers(t, states, earned[:, None])
             maps.append(Map(f"{name}, t = {t}", actions, ("earned so far", earned), y))  # type: ignore[arg-type]

@@ -1,26 +1,19 @@
 """A policy's scores on fresh noise, each with a 95% confidence interval."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from risk_rl.experiments.lineup import Entry, Lineup
 from risk_rl.files import Record
 from risk_rl.measures import CVaR, VaR
-from risk_rl.planning import StaticPlan
+from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.policies import as_table, is_table, observes_earned
 from risk_rl.planning.rollouts import episodes
 
 _Z = 1.96
 _N_REPEATS, _T = 6, 2.571  # Student's t for 5 degrees of freedom.
-
-
-class Estimate(NamedTuple):
-    value: float
-    low: float
-    high: float
 
 
 @dataclass(kw_only=True)
@@ -64,13 +57,7 @@ def score(entry: Entry, lineup: Lineup) -> Result:
         if table is not None:
             repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
             values = np.array([lineup.nested_value(table, repeat) for repeat in repeats])
-            nested = _around(values.mean(), _T * _standard_error(values))
-    if (
-        entry.kind == "static"
-        and isinstance(policy, StaticPlan)
-        and not (model and model.dynamics.outcomes)
-    ):
-        entry.policy = replace(policy, value=policy.risk(totals))  # Not what its own data promise.
+            nested = Estimate.around(values.mean(), _T * _standard_error(values))
     found: Record = vars(entry) | estimates(totals, lineup.alpha)
     return Result(**found, nested_value=nested, totals=totals, table=table)
 
@@ -82,9 +69,9 @@ def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
         [math.floor(n * (1 - alpha) - reach), math.ceil(n * (1 - alpha) + reach)], 0, n - 1
     )
     return {
-        "mean": _around(totals.mean(), _Z * _standard_error(totals)),
+        "mean": Estimate.around(totals.mean(), _Z * _standard_error(totals)),
         "var": Estimate(var, *np.sort(totals)[ranks].tolist()),
-        "static_cvar": _around(
+        "static_cvar": Estimate.around(
             CVaR(alpha)(totals), _Z * _standard_error(_tail_terms(totals, var, alpha))
         ),
         "loss_probability": _wilson(float(np.mean(totals < 0)), n),
@@ -109,7 +96,7 @@ def gain(one: Result, other: Result, alpha: float, tail_share: float) -> Estimat
         values.append((1 - tail_share) * result.mean.value + tail_share * result.static_cvar.value)
         terms.append((1 - tail_share) * result.totals + tail_share * tail)
     rounding = 1e-9 * np.max(abs(one.totals))
-    return _around(values[0] - values[1], _Z * _error_between(*terms) + rounding)
+    return Estimate.around(values[0] - values[1], _Z * _error_between(*terms) + rounding)
 
 
 def _error_between(one: np.ndarray, other: np.ndarray) -> float:
@@ -125,10 +112,6 @@ def _tail_terms(totals: np.ndarray, var: float, alpha: float) -> np.ndarray:
 
 def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
-
-
-def _around(value: float | np.floating, margin: float) -> Estimate:
-    return Estimate(float(value), float(value - margin), float(value + margin))
 
 
 def _wilson(share: float, n: int) -> Estimate:

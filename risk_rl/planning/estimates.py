@@ -24,6 +24,9 @@ class Estimate(NamedTuple):
         return cls(float(value), float(value - margin), float(value + margin))
 
 
+UNMEASURED = Estimate(math.nan, -math.inf, math.inf)
+
+
 def student_t(degrees_of_freedom: int) -> float:
     """The standard errors from an estimate to either end of its interval."""
     from scipy.special import stdtrit
@@ -44,5 +47,7 @@ def from_episodes(risk: RiskMeasure, totals: np.ndarray) -> Estimate:
 
 def _margin_of_mean(values: Sequence[float]) -> float:
     n = len(values)
+    if n == 1:
+        return math.inf
     deviation = np.std(np.subtract(values, values[0]), ddof=1)  # Equal values give exactly 0.
     return student_t(n - 1) * float(deviation) / math.sqrt(n)

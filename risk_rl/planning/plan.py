@@ -1,58 +1,69 @@
 """`StaticPlan`: what a static solver or learner gives."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.archives import Archive, File, write_archive
-from risk_rl.compiling import inline, jit
 from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
-from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.estimates import UNMEASURED, Estimate
 from risk_rl.planning.frames import policy_frame
 from risk_rl.planning.policies import cell_of, locate
+from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Grid(NamedTuple):
-    """Point j of (t, state) is the surplus `origins[t, state] + j * spacing`."""
-
-    origins: np.ndarray  # (horizon + 1, states + 1); the last state is for an episode that ended.
-    offsets: np.ndarray  # Each window's first place among all points, and then their number.
-    spacing: float
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class StaticPlan:
     """A policy that also looks at the discounted reward earned so far.
 
     Attributes:
-        value: Its `risk` of total reward. On a sampled model it is measured on fresh noise, and
-            from `StaticAgent.plan_for` it is an estimate from the agent's own experience.
-        target: The total that it tries not to fall below. NaN where the measure has no use for one.
+        measurement: Its value, or a function that measures that when it is first asked for.
+        trained_on: The digest of the log that it was fitted to, if any.
     """
 
-    value: float
-    target: float
     risk: RiskMeasure
-    grid: Grid = field(repr=False)
-    actions: np.ndarray = field(repr=False)  # For each point of the grid, counted from 0.
-    spaces: Spaces = field(repr=False)
-    discount: float = field(repr=False)
+    thresholds: ThresholdPolicy
+    spaces: Spaces
+    discount: float
+    measurement: Estimate | Callable[[], Estimate] = UNMEASURED
+    trained_on: str | None = None
 
     observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.measurement() if callable(self.measurement) else self.measurement
+
+    @property
+    def value(self) -> float:
+        """Its `risk` of total reward: exact, or else measured on luck that did not choose it."""
+        return self.estimate.value
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """(low, high) for `value`, at 95% confidence. The ends are equal where that is exact."""
+        return self.estimate.low, self.estimate.high
+
+    @property
+    def target(self) -> float:
+        """The total that it tries not to fall below. NaN where the measure has no use for one."""
+        return self.thresholds.target
 
     @property
     def shape(self) -> tuple[int, int]:
         """(horizon, states)"""
-        return len(self.grid.origins) - 1, self.grid.origins.shape[1] - 1
+        return self.thresholds.shape
 
     @property
     def alpha(self) -> float:
@@ -64,9 +75,9 @@ class StaticPlan:
         """A `MeanCVaR`'s share for the tail, or else NaN."""
         return getattr(self.risk, "weight", np.nan)
 
-    def with_estimate(self, estimate: Estimate) -> Self:
-        """The same policy, with a value that was measured elsewhere."""
-        return replace(self, value=estimate.value)
+    def with_estimate(self, measurement: Estimate | Callable[[], Estimate]) -> Self:
+        """The same policy, with a value that is measured elsewhere."""
+        return replace(self, measurement=measurement)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
@@ -86,30 +97,24 @@ class StaticPlan:
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t, state and range of earnings, from `earned_from` up to `earned_to`."""
-        (origins, offsets, spacing), (horizon, n_states) = self.grid, self.shape
-        points = np.union1d(offsets[:-1], np.flatnonzero(np.diff(self.actions)) + 1)
-        windows = np.searchsorted(offsets, points, "right") - 1
-        low = self.target + origins.ravel()[windows] + spacing * (points - offsets[windows] - 0.5)
-        low = np.where(points == offsets[windows], -np.inf, low)
-        high = np.where(np.roll(low, -1) == -np.inf, np.inf, np.roll(low, -1))
-        t, states = np.divmod(windows, n_states + 1)
-        kept = (t < horizon) & (states < n_states)
-        rows = t[kept], states[kept], self.actions[points[kept]]
-        return policy_frame(self.spaces.layout, *rows, earned_from=low[kept], earned_to=high[kept])
+        n_states, starts, low, actions, _ = self.thresholds
+        high = np.roll(low, -1)
+        high[starts[1:] - 1] = np.inf
+        owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        kept = low < high
+        t, states = np.divmod(owners[kept], n_states)
+        ranges = {"earned_from": low[kept], "earned_to": high[kept]}
+        return policy_frame(self.spaces.layout, t, states, actions[kept], **ranges)
 
     def numbers(self, t: ArrayLike, states: ArrayLike, earned: ArrayLike) -> np.ndarray:
         """Like `action`, but all by number. Whoever calls it has checked t and `states`."""
-        surplus = np.asarray(earned, float) - np.nan_to_num(self.target)
-        if not np.isfinite(surplus).all():
+        if not np.isfinite(np.asarray(earned, float)).all():
             raise ValueError(f"earned must be finite, got {earned!r}")
-        given = np.broadcast_arrays(t, states, surplus)
-        columns = (np.require(x, requirements=("C", "O")).ravel() for x in given)
-        return _look_up(self.grid, self.actions, *columns).reshape(given[0].shape)[()]
+        return self.thresholds.choose(t, states, earned)
 
     def number(self, t: int, state: int, earned: float) -> int:
         """`numbers` for one situation, which is far quicker."""
-        surplus = earned if math.isnan(self.target) else earned - self.target
-        return action_at(self.grid, self.actions, t, state, surplus)
+        return action_at(self.thresholds, t, state, earned)
 
     def require_shape(self, horizon: int, n_states: int, has_stand_in: bool) -> None:
         if self.shape not in ((horizon, n_states), (horizon, n_states - has_stand_in)):
@@ -119,54 +124,43 @@ class StaticPlan:
 
     def earnings_that_matter(self, t: int) -> tuple[float, float]:
         """The range of `earned` that holds most changes of action at t, or NaN if there is none."""
-        changes = []
-        for state in range(self.shape[1]):
-            first, n = window_at(self.grid, t, state)
-            points = np.flatnonzero(np.diff(self.actions[first : first + n])) + 0.5
-            changes += (
-                self.target + self.grid.origins[t, state] + points * self.grid.spacing
-            ).tolist()
-        return tuple(np.quantile(changes, (0.05, 0.95))) if changes else (np.nan, np.nan)
+        n_states, starts, earned_from, _, _ = self.thresholds
+        changes = earned_from[starts[t * n_states] : starts[(t + 1) * n_states]]
+        changes = changes[np.isfinite(changes)]
+        return tuple(np.quantile(changes, (0.05, 0.95))) if len(changes) else (np.nan, np.nan)
 
     def save(self, path: File) -> None:
         """An earlier file stays whole until this one is."""
-        numbers = [self.value, self.target, self.grid.spacing]
-        arrays = {
-            "origins": self.grid.origins,
-            "offsets": self.grid.offsets,
-            "actions": self.actions,
-        }
         facts = {
             "risk": describe(self.risk),
             "spaces": self.spaces.saved(),
             "discount": self.discount,
+            "trained_on": self.trained_on,
         }
-        write_archive(path, "StaticPlan", facts, arrays | {"numbers": np.array(numbers)})
+        arrays = self.thresholds.arrays() | {"estimate": np.array(self.estimate)}
+        write_archive(path, "StaticPlan", facts, arrays)
 
     @classmethod
     def load(cls, path: File) -> Self:
         """No code is run."""
         archive = Archive(path, "StaticPlan")
         with archive.blamed():
-            arrays, risk = archive.arrays, restore(archive.metadata["risk"])
-            value, target, spacing = arrays["numbers"].tolist()
-            grid = Grid(
-                arrays["origins"].astype(float), arrays["offsets"].astype(np.int64), spacing
-            )
-            actions, (n_rows, n_columns) = arrays["actions"], grid.origins.shape
-            spaces = Spaces.read(archive.metadata["spaces"])
-            fits = grid.offsets.shape == (n_rows * n_columns + 1,) and min(n_rows, n_columns) > 1
-            fits = fits and spaces.n_states == n_columns - 1 and actions.max() < spaces.n_actions
-            fits = fits and grid.offsets[0] == 0 and actions.shape == (grid.offsets[-1],)
-            is_usable = (
-                np.isfinite(grid.origins).all() and spacing > 0 and actions.dtype.kind == "u"
-            )
-            if not (fits and is_usable and np.diff(grid.offsets).min() > 0):
-                raise ValueError("its grid does not fit its actions")
+            facts = archive.metadata
+            arrays = _from_version_1(archive.arrays) if archive.version == 1 else archive.arrays
+            spaces = Spaces.read(facts["spaces"])
+            thresholds = ThresholdPolicy.read(arrays, spaces.n_states, spaces.n_actions)
+            estimate = Estimate(*arrays["estimate"].tolist())
+            risk = restore(facts["risk"])
             assert isinstance(risk, RiskMeasure)
-            return cls(
-                value, target, risk, grid, actions, spaces, float(archive.metadata["discount"])
-            )
+            discount = float(facts["discount"])
+            return cls(risk, thresholds, spaces, discount, estimate, facts.get("trained_on"))
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"measurement": self.estimate}
+
+    def __repr__(self) -> str:
+        known = f"value={self.value!r}, interval={self.interval!r}, target={self.target!r}"
+        return f"StaticPlan({known}, risk={self.risk!r})"
 
 
 def plan_of(policy: object) -> StaticPlan | None:
@@ -175,25 +169,22 @@ def plan_of(policy: object) -> StaticPlan | None:
     return plan if isinstance(plan, StaticPlan) else None
 
 
-@inline
-def window_at(grid: Grid, t: int, state: int) -> tuple[int, int]:
-    """Its first place among all points, and its size."""
-    place = t * grid.origins.shape[1] + (state if state >= 0 else grid.origins.shape[1] - 1)
-    return grid.offsets[place], grid.offsets[place + 1] - grid.offsets[place]
-
-
-@inline
-def action_at(grid: Grid, actions: np.ndarray, t: int, state: int, surplus: float) -> int:
-    first, n = window_at(grid, t, state)
-    point = (surplus - grid.origins[t, state]) / grid.spacing + 0.5
-    return actions[first + int(min(max(point, 0), n - 1))]
-
-
-@jit
-def _look_up(
-    grid: Grid, actions: np.ndarray, t: np.ndarray, states: np.ndarray, surpluses: np.ndarray
-) -> np.ndarray:
-    found = np.empty(len(t), np.int64)
-    for i in range(len(t)):
-        found[i] = action_at(grid, actions, t[i], states[i], surpluses[i])
-    return found
+def _from_version_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It had an action for each of many evenly spaced points, and took that of the nearest."""
+    value, target, spacing = arrays["numbers"].tolist()
+    origins, offsets, actions = arrays["origins"], arrays["offsets"], arrays["actions"]
+    if offsets.shape != (origins.size + 1,) or actions.shape != (offsets[-1],) or not spacing > 0:
+        raise ValueError("its grid does not fit its actions")
+    changes = np.union1d(offsets[:-1], np.flatnonzero(np.diff(actions)) + 1)
+    windows = np.searchsorted(offsets, changes, "right") - 1
+    surplus = origins.ravel()[windows] + spacing * (changes - offsets[windows] - 0.5)
+    earned_from = surplus + (0.0 if math.isnan(target) else target)
+    horizon, n_states = np.subtract(
+        origins.shape, 1
+    )  # The last were for a finished episode.
+    t, states = np.divmod(windows, n_states + 1)
+    kept = (t < horizon) & (states < n_states)
+    entries = (t * n_states + states)[kept], earned_from[kept], actions[changes[kept]]
+    thresholds = ThresholdPolicy.of_entries(n_states, *entries, target)
+    # Nothing says how sure the value was.
+    return thresholds.arrays() | {"estimate": np.array([value, -np.inf, np.inf])}

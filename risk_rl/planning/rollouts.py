@@ -1,6 +1,6 @@
 """Whole episodes under the true distribution."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,7 +11,13 @@ from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
+from risk_rl.planning.stage import in_parallel
 from risk_rl.planning.stepping import roll_out
+from risk_rl.planning.thresholds import ThresholdPolicy
+
+Chooser = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # Actions, from t, states and earned.
+Stages = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
+_STEP_COST = 30  # A step of an episode takes as long as looking at this many outcomes.
 
 
 def simulate(
@@ -44,22 +50,44 @@ def simulate(
     return earned
 
 
-def episodes(
-    model: Model, policy: Policy, n: int, seed: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def episodes(model: Model, policy: Policy, n: int, seed: int) -> Stages:
     """For each t in turn: all n episodes' states, their actions, and what they have then earned."""
-    rng, plan = np.random.default_rng([seed, 2]), plan_of(policy)
-    table = as_table(model, policy) if is_table(policy) else None
-    if plan:
+    return _stages(model, _chooser(model, policy), n, np.random.default_rng([seed, 2]))
+
+
+def totals_of_thresholds(
+    model: Model, policy: ThresholdPolicy, n_batches: int, n: int, seed: int
+) -> np.ndarray:
+    """Of so many batches of n episodes, which share the cores."""
+    totals = np.empty((n_batches, n))
+
+    def run(batches: slice) -> None:
+        for batch in range(batches.start, batches.stop):
+            rng = np.random.default_rng([seed, 2, batch])
+            for *_, earned in _stages(model, policy.choose, n, rng):
+                totals[batch] = earned
+
+    in_parallel(run, n_batches, _STEP_COST * totals.size * model.horizon)
+    return totals.ravel()
+
+
+def _chooser(model: Model, policy: Policy) -> Chooser:
+    if plan := plan_of(policy):
         plan.require_shape(model.horizon, model.n_states, model.dynamics.has_stand_in)
+        n_planned = plan.shape[1]  # It may lack the stand-in, where any action will do.
+        return lambda t, states, earned: plan.numbers(t, states % n_planned, earned)
+    if is_table(policy):
+        table = as_table(model, policy)
+        return lambda t, states, earned: table[t, states]
+    return lambda t, states, earned: actions_on(
+        model, policy, np.full(len(states), t), states, earned
+    )
+
+
+def _stages(model: Model, choose: Chooser, n: int, rng: np.random.Generator) -> Stages:
     states, earned = model.draw_starts(n, rng), np.zeros(n)
     for t in range(model.horizon):
-        if plan:
-            actions = plan.numbers(t, states, earned)
-        elif table is None:
-            actions = actions_on(model, policy, np.full(n, t), states, earned)
-        else:
-            actions = table[t, states]
+        actions = choose(t, states, earned)
         next_states, rewards = advance(model, t, states, actions, rng)
         earned = earned + model.discount**t * rewards
         yield states, actions, earned

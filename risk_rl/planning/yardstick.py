@@ -14,7 +14,8 @@ from risk_rl.model import Model
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
-from risk_rl.planning.static.solver import Solver, objective_of, solver_of
+from risk_rl.planning.static.objectives import static_measure
+from risk_rl.planning.static.solver import Solver
 
 VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
 Scores = dict[str, float]
@@ -51,8 +52,7 @@ class Optima:
         )
         if key not in self._found:
             if kind == "static":
-                is_finite, objective = bool(self.model.dynamics.outcomes), objective_of(risk)
-                policy: Policy = self._solver.plan(objective, is_finite)
+                policy: Policy = self._solver.plan(static_measure(risk))
             else:
                 solver = solve if kind == "nested" else myopic_policy
                 policy = solver(self.model, risk, self.n_scenarios, self.seed)
@@ -61,7 +61,7 @@ class Optima:
 
     @cached_property
     def _solver(self) -> Solver:
-        return solver_of(self.model, self.n_scenarios, self.seed)
+        return Solver(self.model, self.n_scenarios, self.seed)
 
 
 class Yardstick:
@@ -97,7 +97,7 @@ class Yardstick:
         (low, low_totals), (high, high_totals) = self._scored(self.neutral), self._scored(self.best)
         least = 1e-9 * abs(high[VALUES[self._objective]])
         if self._objective == "static" and self._n_episodes >= _N_BATCHES:
-            risk = objective_of(self._risk)
+            risk = static_measure(self._risk)
             batches = zip(
                 *(np.array_split(x, _N_BATCHES) for x in (low_totals, high_totals)), strict=True
             )
@@ -146,7 +146,7 @@ class Yardstick:
     def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
         totals = simulate(self._model, policy, self._n_episodes, self._optima.seed)
         is_static = self._objective == "static"
-        value = objective_of(self._risk)(totals) if is_static else self.nested_value(policy)
+        value = static_measure(self._risk)(totals) if is_static else self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
         if self._model.dynamics.outcomes and not is_static:  # Then the mean needs no sampling.
             means = evaluate(self._model, policy, Mean())

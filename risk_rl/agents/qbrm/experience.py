@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from risk_rl.agents.black_box import ENDED
 from risk_rl.agents.qbrm.algorithm import Learner, project, q_step, quantile_step, visit
 from risk_rl.agents.qbrm.estimators import Target
 from risk_rl.agents.qbrm.tables import cell_at, h
@@ -10,6 +9,7 @@ from risk_rl.compiling import borrow, jit
 from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for
 from risk_rl.model.logs import Log
+from risk_rl.planning.static.table import ENDED
 
 
 @jit

@@ -1,14 +1,13 @@
 """`StaticAgent`: what a user holds."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
-from risk_rl.agents.black_box import ENDED, Situation
+from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.gathering import note_episode, sweep, try_action
 from risk_rl.agents.static.memory import Memory
 from risk_rl.archives import Archive
@@ -24,8 +23,9 @@ from risk_rl.model.logs import read_log
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.static import StaticPlan
 from risk_rl.planning.static.atoms import ATOM
-from risk_rl.planning.static.solver import Solver, objective_of
-from risk_rl.planning.static.table import Caution, Table
+from risk_rl.planning.static.caution import Caution
+from risk_rl.planning.static.objectives import Search, objective_for
+from risk_rl.planning.static.table import ENDED, Table
 from risk_rl.sampling.mixture import new_draws
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class StaticAgent(Agent):
         if isinstance(env, ObserveEarned):
             discount = env.discount if discount is None else discount
         super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
-        objective_of(risk)
+        objective_for(risk)
         self._memory, (horizon, n_states, n_actions) = Memory(self.shape), self.shape
         # For a model: its cells, and the draw that the stage under way is meeting.
         self._places = np.argwhere(self.model.dynamics.allowed).copy() if self.model else None
@@ -183,9 +183,9 @@ class StaticAgent(Agent):
 
     def _choose(self, here: Situation) -> int:
         t, state, earned, allowed, _, explores = here
-        target, guide = self._guide or self._plan_to_explore()
+        guide = self._guide or self._plan_to_explore()
         seen = self._visits, self._forbidden
-        return try_action(t, state, earned - target, allowed, explores, guide, *seen)
+        return try_action(t, state, earned, allowed, explores, guide, *seen)
 
     def _learn_episode(self, steps: np.ndarray) -> None:
         memory, now = self._memory, self.num_timesteps
@@ -193,19 +193,16 @@ class StaticAgent(Agent):
         is_full = memory.n_recent > len(memory.recent) - self.horizon
         if len(steps) and (is_full or now >= self._next_plan[0]):
             memory.settle()
-            _, (*_, actions, known) = self._plan_to_explore()
+            _, known = self._plan_to_explore()
             # Plan again when the experience has grown by 4%, or by up to 25% if planning is dear.
-            cost = 500 + known.size / 20 + len(actions) * self.shape[2] / 200
+            cost = 500 + known.size / 20
             self._next_plan[0] = now + np.clip(cost, 0.04 * now, 0.25 * now + 20)
 
     def _plan_to_explore(self) -> tuple:
         """From the settled outcomes alone, so that a loaded agent finds the same one."""
         table, span = self._table(with_recent=False)
-        plan = Solver(table, self.spaces, Caution(*_HOPEFUL, (span or 1.0) ** 2), 128).plan(
-            self._risk
-        )
-        guide = *plan.grid, plan.actions.astype(np.int32), table.allowed
-        self._guide = float(np.nan_to_num(plan.target)), guide
+        search = Search(table, Caution(*_HOPEFUL, span or 1.0), 128)
+        self._guide = objective_for(self._risk).policies(search)[0], table.allowed
         return self._guide
 
     def _final_plan(self, risk: RiskMeasure, n_points: int | None) -> StaticPlan:
@@ -215,19 +212,17 @@ class StaticAgent(Agent):
         allowed |= table.allowed & ~allowed.any(axis=2, keepdims=True) & self._feasible
         self._known = allowed
         # A model's cells meet the same draws, so their errors cancel where actions are compared.
-        caution = Caution() if self._is_sampled else Caution(*_WARY, span**2)
-        plan = Solver(
-            table._replace(allowed=allowed), self.spaces, caution, n_points, work=2.0**25
-        ).plan(risk)
+        caution = Caution() if self._is_sampled else Caution(*_WARY, span)
+        table = table._replace(allowed=allowed)
+        objective = objective_for(risk)
+        policy = objective.policies(Search(table, caution, n_points))[0]
         # Where nothing was tried, any action that may be taken will have to do.
         tries = self._visits[-1] + self._visits[-1].sum(axis=0) / (1 + 2 * self._visits[-1].sum())
         seen = permitted * (1 + ~self._forbidden.any(axis=0) + tries)
-        fallback = np.pad(np.where(allowed.any(axis=2), -1, seen.argmax(axis=2)), (0, 1))
-        fallback = np.repeat(fallback.ravel(), np.diff(plan.grid.offsets))
-        actions = np.where(fallback < 0, plan.actions, fallback).astype(
-            np.min_scalar_type(self.shape[2])
-        )
-        return replace(plan, actions=actions)
+        blind = ~allowed.any(axis=2)
+        policy.actions[policy.starts[:-1][blind.ravel()]] = seen.argmax(axis=2)[blind]
+        value = objective.on_table(table, policy, 2, 0)
+        return StaticPlan(risk, policy, self.spaces, self.discount, value)
 
     def _table(self, with_recent: bool) -> tuple[Table, float]:
         table, span = self._memory.table(with_recent, bool(self._is_sampled))

@@ -4,7 +4,7 @@ import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model.calls import Handle, draw, step
-from risk_rl.planning.plan import Grid, action_at
+from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 from risk_rl.sampling.mixture import Mixture, propose, weigh
 
 
@@ -67,7 +67,7 @@ def try_action(
     surplus: float,
     allowed: np.ndarray,
     explores: bool,
-    guide: tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray],
+    guide: tuple[ThresholdPolicy, np.ndarray],
     visits: np.ndarray,
     forbidden: np.ndarray,
 ) -> int:
@@ -76,14 +76,14 @@ def try_action(
     `guide` is the plan's grid and actions, and the cells that it knows. `visits` has a last row for
     all stages together.
     """
-    (origins, offsets, spacing, actions, known), least, fewest = guide, 0, (True, np.inf, np.inf)
+    (policy, known), least, fewest = guide, 0, (True, np.inf, np.inf)
     for action in range(len(allowed)):
         is_known = known[t, state, action] or visits[t, state, action] > 0
         tries = is_known, float(visits[t, state, action]), float(visits[-1, state, action])
         if allowed[action] and tries < fewest:
             least, fewest = action, tries
         forbidden[t, state, action] |= not allowed[action]
-    action = action_at(Grid(origins, offsets, spacing), actions, t, state, surplus)
+    action = action_at(policy, t, state, surplus)
     if explores or not (fewest[0] and allowed[action] and known[t, state, action]):
         action = least
     visits[t, state, action] += 1

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from risk_rl.agents.black_box import ENDED
 from risk_rl.agents.static.clocks import stage_groups
 from risk_rl.archives import Archive
 from risk_rl.memory import require_memory
-from risk_rl.planning.static.atoms import ATOM, Atoms, gather
-from risk_rl.planning.static.table import Table, outcomes_of
+from risk_rl.planning.static.atoms import ATOM, Atoms, gather, outcomes_of
+from risk_rl.planning.static.table import ENDED, Table
 
 _ROOM = 64  # Atoms for each cell.
 

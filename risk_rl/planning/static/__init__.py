@@ -1,7 +1,18 @@
 """The best risk measure of the episode's total reward, which is a static measure, not a nested one.
 
-A problem becomes a `table` of outcomes, from a model or from experience (`atoms`). One of two
-recursions then solves it (`solver`): `surplus` on a `grid` of earnings, or `exponential`.
+Start at `solver`. It makes a problem into a `table` of outcomes, asks one of the `objectives` for
+candidate policies, and returns the one that measures best. Candidates come from one of two
+recursions: `surplus` for CVaR and VaR, and `exponential` for the mean, Entropic and EVaR.
+
+A few words are our own:
+
+    cell      A (t, state, action).
+    earned    The rewards so far, discounted to t = 0. At the end it is the *total*.
+    target    The total that a plan tries not to fall below.
+    surplus   What has been earned, less the target.
+    curve     The value of one (t, state), as a piecewise linear function of the surplus.
+    kink      A surplus at which a curve changes its slope.
+    atom      Several outcomes of one cell, merged.
 """
 
 from risk_rl.planning.plan import StaticPlan

@@ -1,85 +1,133 @@
 """The mean, the entropic measure and EVaR of total reward. Their policies need no surplus.
 
-Entropic(b) of the total is the nested measure that has aversion b * discount**t at stage t, and the
-mean is its limit at b = 0. EVaR is the largest Entropic(b) + log(1 - alpha) / b, so it is a search.
+Entropic(b) of the total is a nested measure, and the mean is its limit at b = 0:
+
+    Q_t(s, a) = Entropic(b * discount**t) of (reward + discount * V_{t+1}(next state))
+    V_t(s) = max over a of Q_t(s, a)
+
+EVaR is the largest Entropic(b) + log(1 - alpha) / b, so it is a search over b.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import borrow, jit
+from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.entropic import entropic
-from risk_rl.planning.static.table import Caution, Table, reward_at, row_at, standard_error
+from risk_rl.planning.static.caution import Caution, standard_error
+from risk_rl.planning.static.table import Table, reward_at, row_at, weight_at
+
+WORST_CASE = 1e120  # An aversion at which nothing but the worst outcome counts.
+_SCAN_FACTOR = 1.5  # From one aversion to the next. A policy's peak is wider than this.
+_MOST_SCANNED = 80  # Aversions, which then span a factor of at least 1e14.
+_CLOSE_ENOUGH = 1e-9  # The relative gain below which the scan ends.
+_N_PEAKS = 3  # The highest of the scan, which are then climbed.
+_PEAK_TOLERANCE = 1e-4  # In the logarithm of the aversion.
 
 
-def recurse(table: Table, aversion: float, caution: Caution) -> tuple[float, np.ndarray]:
-    """The best entropic value, and its (horizon, states) policy."""
-    policy = np.zeros(table.allowed.shape[:2], np.int64)
-    return _back_up(table, aversion, caution, policy), policy
+class EntropicSolution(NamedTuple):
+    value: float  # From the start.
+    scores: np.ndarray  # (horizon, states, actions): Q with any caution, or -inf if not allowed.
+
+    @property
+    def policy(self) -> np.ndarray:
+        return self.scores.argmax(axis=2)
 
 
-def best_evar(
-    table: Table, alpha: float, spreads: tuple[float, float], caution: Caution
-) -> tuple[float, np.ndarray]:
-    """Each policy has a peak in b, so scan first. `spreads` is the totals' deviation and range."""
+def solve_entropic(table: Table, aversion: float, caution: Caution) -> EntropicSolution:
+    scores = np.full(table.allowed.shape, -np.inf)
+    targets = np.empty(np.diff(table.starts).max(initial=0))
+    return EntropicSolution(_back_up(table, aversion, caution, scores, targets), scores)
+
+
+def best_evar(table: Table, alpha: float, caution: Caution) -> tuple[float, float]:
+    """The best EVaR, and the aversion whose policy has it. Each policy has a peak of its own."""
     from scipy.optimize import minimize_scalar
 
-    def loss(log_aversion: float) -> float:
-        aversion = math.exp(log_aversion)
-        return -recurse(table, aversion, caution)[0] - math.log1p(-alpha) / aversion
+    budget = -math.log1p(-alpha)
 
-    if not spreads[0] and not caution.choosing:  # The best mean can be had for sure.
-        return recurse(table, 0.0, caution)
-    widest = spreads[1] or 1.0
-    # Below the first, the second term alone costs more than the range. The last few are for a
-    # policy whose best is its worst case, which b reaches only at infinity.
-    first, last = math.log(-math.log1p(-alpha) / widest), 6 - math.log(spreads[0] or widest)
-    scan = np.append(np.arange(first, last, 0.4), last + np.arange(0, 20, 3))
-    losses = np.array([np.inf, *map(loss, scan), np.inf])
-    peaks = np.flatnonzero((losses[1:-1] <= losses[:-2]) & (losses[1:-1] <= losses[2:]))
-    found = [(losses[i + 1], scan[i]) for i in peaks]
-    for i in peaks[np.argsort(losses[peaks + 1])[:3]]:
-        bounds = scan[max(i - 1, 0)], scan[min(i + 1, len(scan) - 1)]
-        result = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4})
-        found.append((result.fun, result.x))
-    least, log_aversion = min(found)
-    return -least, recurse(table, math.exp(log_aversion), caution)[1]
+    def evar_at(aversion: float) -> float:
+        return solve_entropic(table, aversion, caution).value - budget / aversion
+
+    found = [(evar_at(WORST_CASE), WORST_CASE)]
+    aversion, ceiling = 0.0, solve_entropic(table, 0.0, caution).value
+    for _ in range(_MOST_SCANNED):
+        # Entropic(b) falls as b rises, so a larger b can win only if budget / b is below this gap.
+        gap = ceiling - max(found)[0]
+        if gap <= _CLOSE_ENOUGH * abs(ceiling):
+            break
+        aversion = max(_SCAN_FACTOR * aversion, budget / gap)
+        found.append((evar_at(aversion), aversion))
+        ceiling = found[-1][0] + budget / aversion
+
+    scan = [(-math.inf, 0.0), *found[1:], (-math.inf, math.inf)]
+    peaks = [scan[i] for i in range(1, len(scan) - 1) if scan[i] == max(scan[i - 1 : i + 2])]
+    for _, peak in sorted(peaks, reverse=True)[:_N_PEAKS]:
+        climbed = minimize_scalar(
+            lambda logarithm: -evar_at(math.exp(logarithm)),
+            bounds=(math.log(peak / _SCAN_FACTOR), math.log(peak * _SCAN_FACTOR)),
+            options={"xatol": _PEAK_TOLERANCE},
+        )
+        found.append((-climbed.fun, math.exp(climbed.x)))
+    return max(found)
 
 
 @jit
-def _back_up(table: Table, aversion: float, caution: Caution, policy: np.ndarray) -> float:
-    table, (horizon, n_states, n_actions) = borrow(table), table.allowed.shape
-    value, future = np.zeros(n_states + 1), np.zeros(n_states + 1)
-    q, variances = np.empty(n_actions), np.empty(n_actions)
-    longest = 0
-    for row in range(len(table.starts) - 1):
-        longest = max(longest, table.starts[row + 1] - table.starts[row])
-    targets = np.empty(longest)
+def _back_up(
+    table: Table, aversion: float, caution: Caution, scores: np.ndarray, targets: np.ndarray
+) -> float:
+    table, scores, targets = borrow((table, scores, targets))
+    horizon, n_states, n_actions = table.allowed.shape
+    value, future = np.zeros(n_states + 1), np.zeros(n_states + 1)  # The last is for ENDED.
+    variances, errors = np.empty(n_actions), np.zeros(n_actions)
     for t in range(horizon - 1, -1, -1):
-        value, future, scale = future, value, table.discount**t
+        value, future = future, value
+        stage_aversion = aversion * weight_at(table, t)
         for state in range(n_states):
-            value[state], best, total, pooled = 0.0, -np.inf, 0.0, 0.0
+            q = scores[t, state]
             for action in range(n_actions):
                 if table.allowed[t, state, action]:
                     row = row_at(table, t, state, action)
                     first, end = table.starts[row], table.starts[row + 1]
-                    for k in range(first, end):
-                        after = table.next_states[k]
-                        targets[k - first] = scale * reward_at(table, t, k) + future[after]
+                    for entry in range(first, end):
+                        later = table.discount * future[table.next_states[entry]]
+                        targets[entry - first] = reward_at(table, t, entry) + later
                     chances = table.probabilities[first:end]
                     q[action], variances[action] = entropic(
-                        targets[: end - first], chances, aversion
+                        targets[: end - first], chances, stage_aversion
                     )
-                    count = table.counts[row] if caution.choosing else 1.0
-                    total, pooled = total + count, pooled + count * variances[action]
-            for action in range(n_actions):
-                if table.allowed[t, state, action]:
-                    count = (
-                        table.counts[row_at(table, t, state, action)] if caution.choosing else 1.0
-                    )
-                    error = standard_error(caution, count, variances[action], pooled / total)
-                    if q[action] + caution.choosing * error > best:
-                        best, policy[t, state] = q[action] + caution.choosing * error, action
-                        value[state] = q[action] + caution.carried * error
+            if caution.choosing:
+                _standard_errors(table, t, state, caution, variances, errors)
+            value[state] = _choose(q, errors, caution)
     return entropic(value[:-1], table.initial, aversion)[0]
+
+
+@inline
+def _standard_errors(
+    table: Table, t: int, state: int, caution: Caution, variances: np.ndarray, errors: np.ndarray
+) -> None:
+    all_counts = pooled = 0.0
+    for action in range(len(errors)):
+        if table.allowed[t, state, action]:
+            count = table.counts[row_at(table, t, state, action)]
+            all_counts += count
+            pooled += count * variances[action]
+    for action in range(len(errors)):
+        if table.allowed[t, state, action]:
+            count = table.counts[row_at(table, t, state, action)]
+            errors[action] = standard_error(
+                count, variances[action], pooled / all_counts, caution.prior_deviation
+            )
+
+
+@inline
+def _choose(q: np.ndarray, errors: np.ndarray, caution: Caution) -> float:
+    """Turn `q` into scores, and give the best action's value, or 0 if none is allowed."""
+    best_score, value = -np.inf, 0.0
+    for action in range(len(q)):
+        score = q[action] + caution.choosing * errors[action]
+        if score > best_score:
+            best_score, value = score, q[action] + caution.carried * errors[action]
+        q[action] = score
+    return value

@@ -1,18 +1,14 @@
-"""CVaR, its mixes with the mean, and VaR of the total reward R: one recursion, on three utilities.
+"""The best expected utility of the total less a target, for all targets in one recursion.
 
-By Rockafellar and Uryasev's formula, with slope = weight / (1 - alpha),
+With the surplus y = earned - target beside the state, that is an ordinary dynamic program:
 
-    (1 - weight) E[R] + weight CVaR(R) = max over u of u + E[U(R - u)],
-    where U(y) = (1 - weight) y + slope * min(y, 0).
+    W_T(s, y) = utility(y)
+    Q_t(s, y, a) = E[W_{t+1}(next state, y + reward)]
+    W_t(s, y) = max over a of Q_t(s, y, a)
 
-VaR(R) is the largest u with E[U(R - u)] >= alpha, where U is a step from 0 to 1 at y = 0. For a
-given target u each is an ordinary expectation, once the surplus y = earned - u joins the state:
-
-    W_T(s, y) = U(y)
-    W_t(s, y) = max over a of E[W_{t+1}(next state, y + r)]
-
-Here r is discounted to time 0. One recursion over a grid of y serves every u. W is linear between
-grid points, and has U's slopes beyond them, which errs on the side of caution.
+Rewards are discounted to t = 0. An episode starts at y = -target, so W_0 scores every target.
+Each W_t(s, .) is one of the `curves`. To find it, `points` says where Q can bend, Q is computed
+there, and `envelope` takes the maximum. Where actions tie, the one with the better mean is taken.
 """
 
 from functools import partial
@@ -22,193 +18,285 @@ import numpy as np
 
 from risk_rl.compiling import borrow, helper, inline, jit
 from risk_rl.memory import require_memory
-from risk_rl.planning.plan import Grid, window_at
 from risk_rl.planning.stage import in_parallel
-from risk_rl.planning.static.table import Caution, Table, reward_at, row_at, standard_error
+from risk_rl.planning.static.caution import Caution, standard_error
+from risk_rl.planning.static.curves import (
+    PIECE,
+    VERTEX,
+    Utility,
+    connect,
+    evaluate,
+    utility_vertices,
+)
+from risk_rl.planning.static.envelope import upper_envelope
+from risk_rl.planning.static.points import OVERSAMPLING, Place, choose_points, count_kinks
+from risk_rl.planning.static.table import Table, entries_at, reward_at, row_at, weight_at
+from risk_rl.planning.thresholds import ThresholdPolicy
 
-_WORTH_SPLITTING = 3e6  # Outcomes times points, in one stage.
-
-
-class Utility(NamedTuple):
-    below: float  # Its slope where the target is missed,
-    above: float  # and where it is met.
-    step: float  # Its jump between them.
+# From this surplus on, the (t, state) numbered `owner` takes this action.
+_SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.int64)])
+_SCREENING = 4  # Actions are screened on this many times fewer points.
+_LEAST_SHARE = 0.2  # Of an action that is best anywhere. All kinks together have about 10.
+_POINT_COST = 100  # Choosing and keeping a point takes as long as this many outcomes do at it.
+_WORTH_SPLITTING = 3e6  # The work in a stage, in outcomes times points, to give it threads.
+_MOST_TARGETS = 2**16
 
 
 class Recursion(NamedTuple):
     table: Table
-    grid: Grid
     utility: Utility
     caution: Caution
-    values: np.ndarray  # (2, the most points in a stage): W at even and at odd t.
-    actions: np.ndarray  # For every point.
-    follows: bool  # Whether `actions` is given, so that this only evaluates it.
+    n_points: int  # For each curve.
+    ranking: np.ndarray  # (horizon, states, actions): the actions, with the best mean first.
+    curves: np.ndarray  # (2, states + 1, room) pieces: W at even t, and at odd t.
+    sizes: np.ndarray  # (2, states + 1): the pieces in each.
 
 
-def recurse(
-    table: Table, grid: Grid, utility: Utility, caution: Caution, actions: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Targets u, E[U(R - u)] for each, and the best action at every point, or the ones given."""
-    (horizon, _, n_actions), n_states = table.allowed.shape, grid.origins.shape[1]
-    in_stage, widest = np.diff(grid.offsets[::n_states]), int(np.diff(grid.offsets).max())
-    require_memory(2.0 * grid.offsets[-1] + 16.0 * in_stage.max(), "the plan")
-    chosen = (
-        np.zeros(grid.offsets[-1], np.min_scalar_type(n_actions)) if actions is None else actions
-    )
-    values = np.empty((2, in_stage.max()))
-    recursion = Recursion(table, grid, utility, caution, values, chosen, actions is not None)
+class Scratch(NamedTuple):
+    """One thread's room to work in."""
 
-    def run(stages: range, states: slice) -> None:
-        scratch = np.empty((2, n_actions + 1, widest))
-        _back_up(recursion, stages.start, stages.stop, states.start, states.stop, scratch)
+    shares: np.ndarray  # Each action's share of the points; 0 for one that is not considered.
+    actions: np.ndarray  # Those that are considered, by rank. Each has a row of the next two.
+    values: np.ndarray  # Q at each point.
+    scores: np.ndarray  # The same, with any caution that choosing takes.
+    pooled: np.ndarray  # At each point, the variance over all actions' outcomes.
+    outcome: np.ndarray  # At each point, the value after one outcome.
+    kinks: np.ndarray
+    points: np.ndarray
+    vertices: np.ndarray
 
-    work = np.append(table.n_outcomes, 0) * in_stage / n_states
-    if work.sum() < 10 * _WORTH_SPLITTING:
-        run(range(horizon + 1), slice(0, n_states))
+
+class SurplusSolution(NamedTuple):
+    targets: np.ndarray  # Falling, and such that `utilities` is linear between them.
+    utilities: np.ndarray  # The best expected utility of the total less each target.
+    switches: np.ndarray
+    n_states: int
+
+    def policy_for(self, target: float) -> ThresholdPolicy:
+        owners, surplus, actions = (self.switches[name] for name in ("owner", "surplus", "action"))
+        return ThresholdPolicy.of_entries(self.n_states, owners, surplus + target, actions, target)
+
+
+def work_per_point(table: Table) -> np.ndarray:
+    """For each stage, in outcomes looked at."""
+    return table.n_outcomes + _POINT_COST * np.count_nonzero(table.allowed.any(axis=2), axis=1)
+
+
+def solve_surplus(
+    table: Table, utility: Utility, caution: Caution, n_points: int, mean_scores: np.ndarray
+) -> SurplusSolution:
+    """`mean_scores` (horizon, states, actions) is the risk-neutral Q, which breaks ties."""
+    horizon, n_states, _ = table.allowed.shape
+    shape = 2, n_states + 1, 2 * n_points  # The crossings of actions add to a curve's points.
+    require_memory(PIECE.itemsize * np.prod(shape, dtype=float), "the plan's values")
+    ranking = np.argsort(-mean_scores, axis=2, kind="stable")
+    curves, sizes = np.empty(shape, PIECE), np.empty(shape[:2], np.int64)
+    recursion = Recursion(table, utility, caution, n_points, ranking, curves, sizes)
+    found = []
+
+    def back_up(stages: range, states: slice) -> None:
+        limits = stages.start, stages.stop, states.start, states.stop
+        found.append(_back_up(recursion, _scratch_for(recursion), *limits))
+
+    _fill_with_utility(curves, sizes, utility)
+    work = n_points * work_per_point(table)
+    if work.max() < _WORTH_SPLITTING:
+        back_up(range(horizon), slice(0, n_states))
     else:
-        for t in reversed(range(horizon + 1)):
-            in_parallel(partial(run, range(t, t + 1)), n_states, work[t] / 3)
+        for t in reversed(range(horizon)):
+            in_parallel(partial(back_up, range(t, t + 1)), n_states, work[t])
+    switches = np.concatenate(found)
+    switches = switches[np.argsort(switches["owner"], kind="stable")]
+    return SurplusSolution(*_from_the_start(recursion), switches, n_states)
 
-    starts, spacing = np.flatnonzero(table.initial), grid.spacing
-    origins, sizes = grid.origins[0, starts], np.diff(grid.offsets)[starts]
-    anchor = origins[table.initial[starts].argmax()]
-    lowest = anchor - spacing * np.ceil((anchor - origins.min()) / spacing - 1e-6)
-    expected = np.zeros(round((np.max(origins + spacing * sizes) - lowest) / spacing))
-    _from_the_start(recursion, lowest, expected)
-    return -(lowest + spacing * np.arange(len(expected))), expected, chosen
+
+def _scratch_for(recursion: Recursion) -> Scratch:
+    n_actions, n_points = recursion.table.allowed.shape[2], recursion.n_points + 1
+    return Scratch(
+        shares=np.empty(n_actions),
+        actions=np.empty(n_actions, np.int64),
+        values=np.empty((n_actions, n_points)),
+        scores=np.empty((n_actions, n_points)),
+        pooled=np.empty(n_points),
+        outcome=np.empty(n_points),
+        kinks=np.empty(OVERSAMPLING * n_points),
+        points=np.empty(OVERSAMPLING * n_points),
+        vertices=np.empty((n_actions + 1) * n_points, VERTEX),
+    )
+
+
+def _from_the_start(recursion: Recursion) -> tuple[np.ndarray, np.ndarray]:
+    """The targets at which W_0 bends, and its mean over the starting states at each."""
+    initial, curves, sizes = recursion.table.initial, recursion.curves[0], recursion.sizes[0]
+    kinks = [curves[state, : sizes[state] - 1]["end"] for state in np.flatnonzero(initial)]
+    points = np.unique(np.concatenate(kinks))
+    if len(points) > _MOST_TARGETS:
+        points = points[np.linspace(0, len(points) - 1, _MOST_TARGETS).astype(int)]
+    return -points, _mean_of_curves(curves, initial, points)
 
 
 @jit
 def _back_up(
     recursion: Recursion,
+    scratch: Scratch,
     first_t: int,
     end_t: int,
     first_state: int,
     end_state: int,
-    scratch: np.ndarray,
-) -> None:
+) -> np.ndarray:
+    """Find the curves of these stages and states, and return their switches."""
     recursion, scratch = borrow((recursion, scratch))
-    grid, (horizon, n_states, _) = recursion.grid, recursion.table.allowed.shape
+    table, curves, sizes = recursion.table, recursion.curves, recursion.sizes
+    switches, n_switches = np.empty(0, _SWITCH), 0
     for t in range(end_t - 1, first_t - 1, -1):
+        now, later = t % 2, (t + 1) % 2
         for state in range(first_state, end_state):
-            value, is_live = _values_at(recursion, t, state), t < horizon and state < n_states
-            if not (is_live and _best_action(recursion, t, state, value, scratch)):
-                for j in range(len(value)):
-                    points = grid.origins[t, state] / grid.spacing + j
-                    value[j] = _utility(recursion.utility, points, grid.spacing)
-            if recursion.utility.step:  # Else the window's lowest chance would hold for ever below.
-                value[0] = min(value[0], 0.0)
-
-
-@inline
-def _best_action(
-    recursion: Recursion, t: int, state: int, value: np.ndarray, scratch: np.ndarray
-) -> bool:
-    """Fill in one window's `value` and actions, and say whether it has any."""
-    table, caution, (first, n) = (
-        recursion.table,
-        recursion.caution,
-        window_at(recursion.grid, t, state),
-    )
-    actions, scale, total = recursion.actions[first : first + n], table.discount**t, 0.0
-    best, pooled, is_cautious = scratch[0, -1, :n], scratch[1, -1, :n], caution.choosing != 0
-    best[:], pooled[:] = -np.inf, 0.0
-    for action in range(table.allowed.shape[2]):
-        if _is_tried(recursion, t, state, action, actions):
-            row, q, variance = (
-                row_at(table, t, state, action),
-                scratch[0, action, :n],
-                scratch[1, action, :n],
-            )
-            q[:], variance[: n * is_cautious] = 0.0, 0.0
-            for entry in range(table.starts[row], table.starts[row + 1]):
-                lowest = recursion.grid.origins[t, state] + scale * reward_at(table, t, entry)
-                where = t + 1, table.next_states[entry], lowest
-                _add(recursion, where, table.probabilities[entry], q, variance[: n * is_cautious])
-            total += table.counts[row] if is_cautious else 1.0
-            for j in range(n * is_cautious):
-                variance[j] -= q[j] ** 2
-                pooled[j] += table.counts[row] * variance[j]
-
-    for action in range(table.allowed.shape[2]):
-        if _is_tried(recursion, t, state, action, actions):
-            q, variance, error = scratch[0, action, :n], scratch[1, action, :n], 0.0
-            count = table.counts[row_at(table, t, state, action)] if is_cautious else 1.0
-            for j in range(n):
-                if is_cautious:
-                    error = standard_error(caution, count, variance[j], pooled[j] * (1 / total))
-                score = q[j] + caution.choosing * error
-                is_better = actions[j] == action if recursion.follows else score > best[j]
-                best[j] = score if is_better else best[j]
-                value[j] = q[j] + caution.carried * error if is_better else value[j]
-                actions[j] = action if is_better else actions[j]
-    return total > 0
-
-
-@inline
-def _is_tried(recursion: Recursion, t: int, state: int, action: int, actions: np.ndarray) -> bool:
-    is_taken = not recursion.follows
-    for j in range(len(actions) * recursion.follows):
-        is_taken |= actions[j] == action
-    return is_taken and recursion.table.allowed[t, state, action]
-
-
-@inline
-def _add(
-    recursion: Recursion,
-    where: tuple[int, int, float],
-    chance: float,
-    sums: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    """Add chance * W to `sums`, and chance * W**2 to any `squares`.
-
-    `where` is W's t and state, and the first of the surpluses, one spacing apart, to take it at.
-    """
-    (t, state, lowest), grid, utility = where, recursion.grid, recursion.utility
-    w, place = _values_at(recursion, t, state), (lowest - grid.origins[t, state]) / grid.spacing
-    shift = np.floor(place + 1e-6)  # So that rounding never blurs a whole number of points.
-    share = place - shift if place - shift > 1e-6 else 0.0
-    enters = int(min(max(-shift, 0), len(sums)))
-    leaves = int(min(max(len(w) - 1 - shift, enters), len(sums)))
-    below, above = utility.below * grid.spacing, utility.above * grid.spacing
-    _add_line(w[0] + below * place, below, chance, sums[:enters], squares[:enters])
-    beyond = w[-1] + above * (place + leaves - (len(w) - 1))
-    _add_line(beyond, above, chance, sums[leaves:], squares[leaves:])
-    if enters < leaves:
-        w, sums, squares = w[int(shift) + enters :], sums[enters:leaves], squares[enters:leaves]
-        for j in range(len(sums)):
-            sums[j] += chance * (w[j] + share * (w[j + 1] - w[j]))
-        for j in range(len(squares)):
-            squares[j] += chance * (w[j] + share * (w[j + 1] - w[j])) ** 2
-
-
-@inline
-def _add_line(
-    first: float, rise: float, chance: float, sums: np.ndarray, squares: np.ndarray
-) -> None:
-    for j in range(len(sums)):
-        sums[j] += chance * (first + rise * j)
-    for j in range(len(squares)):
-        squares[j] += chance * (first + rise * j) ** 2
+            place = Place(table, t, state, weight_at(table, t), curves[later], sizes[later])
+            vertices = scratch.vertices[: _solve_state(recursion, place, scratch)]
+            switches = _with_room(switches, n_switches + len(vertices))
+            owner = t * table.allowed.shape[1] + state
+            n_switches += _note_switches(vertices, owner, switches[n_switches:])
+            sizes[now, state] = connect(vertices, recursion.utility, curves[now, state])
+    return switches[:n_switches]
 
 
 @helper
-def _values_at(recursion: Recursion, t: int, state: int) -> np.ndarray:
-    first, n = window_at(recursion.grid, t, state)
-    first -= window_at(recursion.grid, t, 0)[0]
-    return recursion.values[t % 2, first : first + n]
+def _solve_state(recursion: Recursion, place: Place, scratch: Scratch) -> int:
+    """Write the vertices of its curve, and count them."""
+    shares, n_allowed = scratch.shares, 0
+    for action in range(len(shares)):
+        shares[action] = place.table.allowed[place.t, place.state, action]
+        n_allowed += int(shares[action])
+    if n_allowed == 0:  # The episode ends here.
+        scratch.vertices[0].action = scratch.vertices[1].action = 0
+        return utility_vertices(recursion.utility, scratch.vertices)
+    n_points = recursion.n_points
+    if n_allowed > 2 and count_kinks(place, shares) > n_points:
+        # A coarse pass first, so that no point and no time goes to an action that is never best.
+        n_coarse = min(max(n_points // _SCREENING, n_allowed), n_points)
+        n_vertices = _maximize(recursion, place, n_coarse, scratch)
+        spare_curve = recursion.curves[place.t % 2, place.state]
+        _share_among_the_best(scratch.vertices[:n_vertices], recursion.utility, spare_curve, shares)
+    return _maximize(recursion, place, n_points, scratch)
+
+
+@partial(helper, forceinline=False)
+def _maximize(recursion: Recursion, place: Place, n_wanted: int, scratch: Scratch) -> int:
+    """Write the vertices of max Q, over the actions that have a share, and count them."""
+    n_points = choose_points(place, scratch.shares, n_wanted, scratch.kinks, scratch.points)
+    points, n_actions = scratch.points[:n_points], 0
+    for action in recursion.ranking[place.t, place.state]:
+        if scratch.shares[action]:
+            scratch.actions[n_actions] = action
+            n_actions += 1
+    actions = scratch.actions[:n_actions]
+    for row, action in enumerate(actions):
+        _expect(place, action, points, scratch.values[row], scratch.scores[row], scratch.outcome)
+    scores = scratch.values
+    if recursion.caution.choosing:
+        _add_caution(recursion.caution, place, actions, n_points, scratch)
+        scores = scratch.scores
+    return upper_envelope(actions, points, scores, scratch.values, scratch.vertices)
 
 
 @inline
-def _utility(utility: Utility, points: float, spacing: float) -> float:
-    if points < -0.5:
-        return utility.below * points * spacing
-    return utility.above * points * spacing + utility.step
+def _expect(
+    place: Place,
+    action: int,
+    points: np.ndarray,
+    means: np.ndarray,
+    squares: np.ndarray,
+    outcome: np.ndarray,
+) -> None:
+    """At each point, the mean and the mean square of the next value. The mean is Q."""
+    table = place.table
+    for j in range(len(points)):
+        means[j] = squares[j] = 0.0
+    for entry in entries_at(table, place.t, place.state, action):
+        reward = place.weight * reward_at(table, place.t, entry)
+        evaluate(place.next_curves[table.next_states[entry]], points, reward, outcome)
+        chance = table.probabilities[entry]
+        for j in range(len(points)):
+            means[j] += chance * outcome[j]
+            squares[j] += chance * outcome[j] ** 2
+
+
+@inline
+def _add_caution(
+    caution: Caution, place: Place, actions: np.ndarray, n_points: int, scratch: Scratch
+) -> None:
+    """`scratch.scores` comes in as mean squares. It and the values leave with errors added."""
+    values, scores, pooled, table = scratch.values, scratch.scores, scratch.pooled, place.table
+    all_counts = 0.0
+    for j in range(n_points):
+        pooled[j] = 0.0
+    for row, action in enumerate(actions):
+        count = table.counts[row_at(table, place.t, place.state, action)]
+        all_counts += count
+        for j in range(n_points):
+            pooled[j] += count * (scores[row, j] - values[row, j] ** 2)
+    prior = place.weight * caution.prior_deviation
+    for row, action in enumerate(actions):
+        count = table.counts[row_at(table, place.t, place.state, action)]
+        for j in range(n_points):
+            variance = scores[row, j] - values[row, j] ** 2
+            error = standard_error(count, variance, pooled[j] / all_counts, prior)
+            scores[row, j] = values[row, j] + caution.choosing * error
+            values[row, j] += caution.carried * error
+
+
+@helper
+def _share_among_the_best(
+    vertices: np.ndarray, utility: Utility, curve: np.ndarray, shares: np.ndarray
+) -> None:
+    """Each action's share becomes the importance of the kinks at which it is best."""
+    for action in range(len(shares)):
+        shares[action] = 0.0
+    for vertex in vertices:
+        shares[vertex.action] = _LEAST_SHARE
+    so_far = 0.0
+    for i in range(connect(vertices, utility, curve) - 1):
+        shares[vertices[i].action] += curve[i].importance - so_far
+        so_far = curve[i].importance
+
+
+@inline
+def _note_switches(vertices: np.ndarray, owner: int, switches: np.ndarray) -> int:
+    n = 0
+    for vertex in vertices:
+        if n == 0 or vertex.action != switches[n - 1].action:
+            switches[n].owner = owner
+            switches[n].surplus = vertex.surplus
+            switches[n].action = vertex.action
+            n += 1
+    return n
+
+
+@helper
+def _with_room(switches: np.ndarray, size: int) -> np.ndarray:
+    if size <= len(switches):
+        return switches
+    larger = np.empty(2 * size, _SWITCH)
+    for i in range(len(switches)):
+        larger[i] = switches[i]
+    return larger
 
 
 @jit
-def _from_the_start(recursion: Recursion, lowest: float, expected: np.ndarray) -> None:
-    for state, chance in enumerate(recursion.table.initial):
+def _fill_with_utility(curves: np.ndarray, sizes: np.ndarray, utility: Utility) -> None:
+    """It is W after the last stage, and at every stage for an episode that has ended."""
+    vertices = np.empty(2, VERTEX)
+    for parity, state in np.ndindex(sizes.shape):
+        n_vertices = utility_vertices(utility, vertices)
+        sizes[parity, state] = connect(vertices[:n_vertices], utility, curves[parity, state])
+
+
+@jit
+def _mean_of_curves(curves: np.ndarray, chances: np.ndarray, points: np.ndarray) -> np.ndarray:
+    means, values = np.zeros(len(points)), np.empty(len(points))
+    for state, chance in enumerate(chances):
         if chance:
-            _add(recursion, (0, state, lowest), chance, expected, expected[:0])
+            evaluate(curves[state], points, 0.0, values)
+            for j in range(len(points)):
+                means[j] += chance * values[j]
+    return means
