@@ -1,9 +1,12 @@
 """Logged transitions, as numbers that the learners and `Model.from_transitions` can use."""
 
+import hashlib
 import unicodedata
 import warnings
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,7 +22,45 @@ _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes", "y", "t"), True)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "no", "n", "f"), False)
 
 
-class Log(NamedTuple):
+class Entries(NamedTuple):
+    """Weighted outcomes in any order. A cell is a flat index into (stages, states, actions)."""
+
+    cells: np.ndarray
+    next_states: np.ndarray
+    rewards: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def idle(cls, is_idle: np.ndarray) -> Self:
+        """Each marked cell stays put for nothing."""
+        cells = np.flatnonzero(is_idle)
+        _, states, _ = np.unravel_index(cells, is_idle.shape)
+        return cls(cells, states, np.zeros(len(cells)), np.ones(len(cells)))
+
+    @classmethod
+    def joined(cls, *several: "Entries") -> Self:
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+    def take(self, which: np.ndarray) -> Self:
+        return self._make(column[which] for column in self)
+
+    def counts(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.bincount(self.cells, minlength=int(np.prod(shape))).reshape(shape)
+
+    def outcomes(self, shape: tuple[int, ...], has_stand_in: bool) -> Outcomes:
+        """Equal entries are merged."""
+        ordered = self.take(np.lexsort((self.rewards, self.cells * shape[1] + self.next_states)))
+        differs = np.any([np.diff(column) != 0 for column in ordered[:3]], axis=0)
+        firsts = np.flatnonzero(np.append(True, differs))
+        cells, next_states, rewards, _ = ordered.take(firsts)
+        weights = np.add.reduceat(ordered.weights, firsts)
+        chances = weights / np.bincount(cells, weights)[cells]
+        table = tabulate(shape[0], Layout.of(*shape[1:]), cells, chances, next_states, rewards)
+        return table._replace(has_stand_in=has_stand_in)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
     horizon: int
     layout: Layout
     t: np.ndarray | None  # Without it, every row holds for every stage.
@@ -30,6 +71,24 @@ class Log(NamedTuple):
     terminated: np.ndarray
     likelihood_ratio: np.ndarray
     is_first: np.ndarray  # Whether the row begins an episode.
+    episode: np.ndarray  # A rising number, shared by the rows that belong together.
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for the same steps, in any order and from any kind of file."""
+        rewards = self.reward.astype(np.float32) + 0.0  # Text loses the last digits, and -0.
+        steps = np.array([self.state, self.action, self.next_state, rewards], "<f8")
+        return hashlib.sha256(steps[:, np.lexsort(steps)].tobytes()).hexdigest()
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of its rows, by number or by mask. The horizon and the layout stay."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(
+            self, **{k: x[rows] for k, x in columns.items() if isinstance(x, np.ndarray)}
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -66,28 +125,28 @@ class Log(NamedTuple):
                 stacklevel=3,
             )
 
+    def entries(self) -> tuple[Entries, tuple[int, int, int]]:
+        """One for each row, and the (stages, states, actions) that their cells count in.
+
+        If an episode ends in a state where others go on, a last state stands in for its end.
+        """
+        _, n_states, n_actions = self.shape
+        needs_stand_in = self.terminated & np.isin(self.next_state, self.state)
+        n_stages = 1 if self.t is None else self.horizon
+        shape = n_stages, n_states + int(needs_stand_in.any()), n_actions
+        cells = np.ravel_multi_index((self.stages, self.state, self.action), shape)
+        next_states = np.where(needs_stand_in, n_states, self.next_state)
+        return Entries(cells, next_states, self.reward, self.likelihood_ratio), shape
+
     def outcomes(self) -> Outcomes:
         """Each cell's rows. A state with none stays put for nothing, as does a last stand-in."""
-        n_stages, (_, n_states, n_actions) = 1 if self.t is None else self.horizon, self.shape
-        has_rows = np.zeros((n_stages, n_states, n_actions), bool)
-        has_rows[self.stages, self.state, self.action] = True
-        self.warn_of_blind(np.broadcast_to(has_rows, self.shape))
-        goes_on = self.terminated & np.isin(self.next_state, self.state)
-        idle = ~has_rows.any(axis=2, keepdims=True) & has_rows.any(axis=(0, 1))
-        idle = np.pad(idle, ((0, 0), (0, int(goes_on.any())), (0, 0)), constant_values=True)
-        (t, state, action), n_idle = np.nonzero(idle), idle.sum()
-        rows = np.ravel_multi_index(
-            (np.r_[self.stages, t], np.r_[self.state, state], np.r_[self.action, action]),
-            idle.shape,
-        )
-        after = np.r_[np.where(goes_on, n_states, self.next_state), state]
-        entries = np.column_stack([rows, after, np.r_[self.reward, np.zeros(n_idle)]])
-        entries, inverse = np.unique(entries, axis=0, return_inverse=True)
-        weights = np.bincount(inverse.ravel(), np.r_[self.likelihood_ratio, np.ones(n_idle)])
-        cells = entries[:, 0].astype(np.int64)
-        chances, layout = weights / np.bincount(cells, weights)[cells], Layout.of(*idle.shape[1:])
-        table = tabulate(n_stages, layout, cells, chances, *entries[:, 1:].T)
-        return table._replace(has_stand_in=bool(goes_on.any()))
+        entries, shape = self.entries()
+        n_states = self.shape[1]
+        has_rows = entries.counts(shape) > 0
+        self.warn_of_blind(np.broadcast_to(has_rows[:, :n_states], self.shape))
+        is_idle = ~has_rows.any(axis=2, keepdims=True) & has_rows.any(axis=(0, 1))
+        is_idle[:, n_states:] = True
+        return Entries.joined(entries, Entries.idle(is_idle)).outcomes(shape, shape[1] > n_states)
 
 
 def read_log(
@@ -135,6 +194,10 @@ def read_log(
 
     is_last |= terminated | (after != np.roll(state, -1))
     is_first = np.roll(is_last, 1) if t is None else t == 0
+    if "episode" in columns:
+        episode = columns["episode"].factorize(use_na_sentinel=False)[0]
+    else:
+        episode = np.cumsum(np.roll(is_last, 1))
     if t is None and horizon is None and "episode" in columns:
         horizon = int(columns["episode"].value_counts().max())
     if t is None and horizon is None:
@@ -149,10 +212,9 @@ def read_log(
     kept = (ratios > 0) & ~is_cut
     if not kept.any():
         raise ValueError("none of the transitions can be used")
-    rows = state, action, _numbers(columns["reward"], "finite"), after, terminated, ratios, is_first
-    return Log(
-        horizon, Layout(states, actions), None if t is None else t[kept], *(x[kept] for x in rows)
-    )
+    reward = _numbers(columns["reward"], "finite")
+    rows = t, state, action, reward, after, terminated, ratios, is_first, episode
+    return Log(horizon, Layout(states, actions), *rows).take(kept)
 
 
 def _numbered(

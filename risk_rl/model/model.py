@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, Self
 
@@ -22,7 +22,7 @@ from risk_rl.model.arguments import (
 )
 from risk_rl.model.columns import Transitions
 from risk_rl.model.dynamics import Dynamics, Noise
-from risk_rl.model.logs import read_log
+from risk_rl.model.logs import Log, read_log
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Layout, Member, Parts, Size
 
@@ -53,6 +53,9 @@ class Model:
     >>> coin.transition(0, 0, 1, (0.5,))
     (0, 0.5)
     """
+
+    log: Log | None = None  # The rows that it was made from, if any,
+    log_options: Mapping[str, Any] = {}  # and what was given beside them, as arrays and numbers.
 
     def __init__(
         self,
@@ -161,16 +164,32 @@ class Model:
 
         Only logged actions are feasible, and by default it starts as the log's episodes do.
         """
-        log = read_log(transitions, horizon, n_states, n_actions)
+        return cls._of_log(read_log(transitions, horizon, n_states, n_actions), **options)
+
+    @classmethod
+    def _of_log(cls, log: Log, **options: Any) -> Self:
         table, (states, actions) = log.outcomes(), log.layout
-        if "initial_state" not in options and options.get("initial_distribution") is None:
+        has_start = "initial_state" in options or options.get("initial_distribution") is not None
+        if not has_start:
             options["initial_distribution"] = dict(enumerate(log.starts()))
         if table.has_stand_in:
             labels = (
                 range(states.size + 1) if states.is_numbered else [*states.labels[0], "(ended)"]
             )
             states = Parts.listed({"state": labels})
-        return cls._of(table, log.horizon, n_states=states, n_actions=actions, **options)
+        permitted = feasible_actions(
+            options.pop("feasible", None), log.horizon, Layout(states, actions)
+        )
+        sizes = {"n_states": states, "n_actions": actions}
+        model = cls._of(table, log.horizon, feasible=permitted, **sizes, **options)
+        model.log = log
+        model.log_options = {
+            "feasible": permitted,
+            "initial_distribution": model.initial_distribution if has_start else None,
+            "discount": model.discount,
+            "terminal_reward": model.terminal_reward,
+        }
+        return model
 
     @classmethod
     def _of(cls, table: Outcomes, horizon: int, **options: Any) -> Self:
@@ -227,3 +246,12 @@ class Model:
         return after if isinstance(state, Integral) else states.split(
             after
         ), reward  # As it was given.
+
+
+def model_of_log(log: Log, **options: Any) -> Model:
+    """`Model.from_transitions`, for a log that has been read."""
+    return Model._of_log(log, **options)  # noqa: SLF001
+
+
+def model_of_outcomes(table: Outcomes, horizon: int, **options: Any) -> Model:
+    return Model._of(table, horizon, **options)  # noqa: SLF001

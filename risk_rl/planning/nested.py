@@ -38,6 +38,8 @@ class Solution:
         q: (horizon, states, actions); -inf where the action is infeasible.
         value: (horizon + 1, states), the nested value.
         start_value: That of the whole episode. The first stage's measure judges a random start.
+        trained_on: The digest of the log that it was fitted to, if any. Its values are then those
+            of the log's own rows, which flatter it; `compare` estimates the true ones.
     """
 
     policy: np.ndarray = field(repr=False)
@@ -46,6 +48,7 @@ class Solution:
     risk: Risk
     start_value: float
     spaces: Spaces = field(repr=False)
+    trained_on: str | None = field(default=None, repr=False)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t and state, with the action's parts and the value."""
@@ -113,6 +116,7 @@ def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: b
         risk,
         start_value(model, value, risk),
         Spaces.of_layout(model.horizon, model.layout),
+        model.log.digest if model.log else None,
     )
 
 

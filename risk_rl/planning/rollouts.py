@@ -50,9 +50,15 @@ def simulate(
     return earned
 
 
-def episodes(model: Model, policy: Policy, n: int, seed: int) -> Stages:
-    """For each t in turn: all n episodes' states, their actions, and what they have then earned."""
-    return _stages(model, _chooser(model, policy), n, np.random.default_rng([seed, 2]))
+def episodes(
+    model: Model, policy: Policy, n: int, seed: int, masks_from: Model | None = None
+) -> Stages:
+    """For each t in turn: all n episodes' states, their actions, and what they have then earned.
+
+    A policy that takes masks gets the model's own, or those of another with the same shape.
+    """
+    choose = _chooser(masks_from or model, policy)
+    return _stages(model, choose, n, np.random.default_rng([seed, 2]))
 
 
 def totals_of_thresholds(
