@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+_DENOMINATORS = (1e4, 5040.0)  # Of four decimals, and of the fractions from halves to tenths.
+_FLOAT32_ROUNDING = 1e-6  # Relative. It leaves room for a subtraction, as in 1 - 0.9.
+
 
 class Default(int):
     """A default number that can be told from the same one given on purpose."""
@@ -65,3 +68,17 @@ def plain_array(name: str, value: Any, is_labelled: bool = False) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got {array.dtype}")
     return array
+
+
+def as_meant(probabilities: np.ndarray) -> np.ndarray:
+    """As float64, with those that have been through float32 put back at their plain fractions.
+
+    A float32's 0.1 is a little more than a tenth, which is enough to lose VaR a whole outcome.
+    """
+    meant = probabilities.astype(float).ravel()
+    rounded = np.flatnonzero(meant == meant.clip(0, 1).astype(np.float32))
+    for denominator in _DENOMINATORS:
+        fractions = np.round(meant[rounded] * denominator) / denominator
+        is_near = abs(fractions - meant[rounded]) <= _FLOAT32_ROUNDING * fractions
+        meant[rounded[is_near]] = fractions[is_near]
+    return meant.reshape(probabilities.shape)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, plain_array
+from risk_rl.checks import as_meant, number_in, plain_array
 from risk_rl.compiling.functions import UserFunction
 from risk_rl.measures.kernels import LEVEL, PHI, TILT, Terms, measure
 
@@ -43,9 +43,10 @@ class RiskMeasure(ABC):
             )
         weights = None
         if probabilities is not None:
-            weights = plain_array("probabilities", probabilities, is_labelled=True).astype(float)
+            weights = plain_array("probabilities", probabilities, is_labelled=True)
             if weights.shape != values.shape:
                 raise ValueError(f"expected {len(values)} probabilities, got shape {weights.shape}")
+            weights = as_meant(weights)
             if not (weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-6):
                 raise ValueError(
                     "probabilities must be at least 0 and sum to 1, got a least value of "

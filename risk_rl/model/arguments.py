@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import plain_array
+from risk_rl.checks import as_meant, plain_array
 from risk_rl.memory import require_memory
 from risk_rl.model.parts import Layout, Member, Parts
 
@@ -54,7 +54,7 @@ def initial_chances(state: Member, distribution: ByState | None, states: Parts) 
         distribution = {number: 1.0}
     elif number or not isinstance(state, int):
         raise ValueError("give initial_state or initial_distribution, not both")
-    chances = _by_state("initial_distribution", distribution, states)
+    chances = as_meant(_by_state("initial_distribution", distribution, states))
     if not (chances.ndim and chances.min() >= 0 and abs(chances.sum() - 1) <= 1e-6):
         raise ValueError(
             "initial_distribution must have a probability for each state, at least 0 and summing "

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import plain_array
+from risk_rl.checks import as_meant, plain_array
 from risk_rl.compiling import inline, jit
 from risk_rl.model.parts import Layout
 
@@ -150,6 +150,7 @@ def tabulate(n_stages: int, layout: Layout, *columns: np.ndarray) -> Outcomes:
     """Check and pack (row, probability, next state, reward) columns that are sorted by row."""
     shape = n_stages, layout.states.size, layout.actions.size
     rows, probabilities, next_states, rewards = columns
+    probabilities = as_meant(probabilities)
     rows, n_rows = rows.astype(np.int64), int(np.prod(shape))
     totals = np.bincount(rows, probabilities, n_rows)[rows]
     is_state = (next_states >= 0) & (next_states < shape[1]) & (next_states % 1 == 0)

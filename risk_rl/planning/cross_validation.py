@@ -22,7 +22,7 @@ from risk_rl.planning.nested import solve
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, as_table, is_table
 from risk_rl.planning.rollouts import episodes
-from risk_rl.planning.static.objectives import objective_for
+from risk_rl.planning.static.objectives import Luck, objective_for
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -196,7 +196,11 @@ def static_value(
     """By recursion where it can be: episodes miss the bad runs that an entropic measure weighs."""
     if isinstance(risk, Mean | Entropic | EVaR) and (table := _table(model, policy)) is not None:
         outcomes = table_of(model, 1, 0)
-        return objective_for(risk).on_table(outcomes, ThresholdPolicy.of_table(table), 1, 0).value
+        return (
+            objective_for(risk)
+            .on_table(outcomes, ThresholdPolicy.of_table(table), Luck(0, 1))
+            .value
+        )
     return risk(totals())
 
 

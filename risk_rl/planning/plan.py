@@ -179,9 +179,7 @@ def _from_version_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     windows = np.searchsorted(offsets, changes, "right") - 1
     surplus = origins.ravel()[windows] + spacing * (changes - offsets[windows] - 0.5)
     earned_from = surplus + (0.0 if math.isnan(target) else target)
-    horizon, n_states = np.subtract(
-        origins.shape, 1
-    )  # The last were for a finished episode.
+    horizon, n_states = np.subtract(origins.shape, 1)  # The last were for a finished episode.
     t, states = np.divmod(windows, n_states + 1)
     kept = (t < horizon) & (states < n_states)
     entries = (t * n_states + states)[kept], earned_from[kept], actions[changes[kept]]

@@ -24,7 +24,7 @@ from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.static import StaticPlan
 from risk_rl.planning.static.atoms import ATOM
 from risk_rl.planning.static.caution import Caution
-from risk_rl.planning.static.objectives import Search, objective_for
+from risk_rl.planning.static.objectives import Luck, Search, objective_for
 from risk_rl.planning.static.table import ENDED, Table
 from risk_rl.sampling.mixture import new_draws
 
@@ -221,7 +221,7 @@ class StaticAgent(Agent):
         seen = permitted * (1 + ~self._forbidden.any(axis=0) + tries)
         blind = ~allowed.any(axis=2)
         policy.actions[policy.starts[:-1][blind.ravel()]] = seen.argmax(axis=2)[blind]
-        value = objective.on_table(table, policy, 2, 0)
+        value = objective.on_table(table, policy, Luck(0, 0))
         return StaticPlan(risk, policy, self.spaces, self.discount, value)
 
     def _table(self, with_recent: bool) -> tuple[Table, float]:

@@ -26,7 +26,7 @@ ROUNDING = 1e-14  # A relative difference that the rounding in a long sum can ex
 _STEP_WIDTH = 1e-200  # A curve is continuous, so a step is a ramp that is too narrow to matter.
 # Chances of missing the target below this share of the tail are not told apart, and likewise
 # chances of meeting it below this share of the rest. Few episodes are ever that safe or that lost.
-_NEARLY_SAFE, _NEARLY_LOST = 0.02, 0.1
+_NEARLY_SAFE, _NEARLY_LOST = 0.001, 0.1
 
 
 class Utility(NamedTuple):

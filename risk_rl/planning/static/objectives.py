@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,17 +23,33 @@ from risk_rl.planning.static.totals import exact_totals, sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 # The points of a curve. A small table gets as many as this work allows, and so an exact answer.
-_WORK, _MOST_POINTS = 1e8, 2**15
+_WORK, _MOST_POINTS = 1e7, 2**15
 # Interpolation adds a little variance at each stage, by the square of the points' spacing. So the
 # fewest points grow with the root of the number of stages.
-_POINTS_PER_ROOT_STAGE = 40
+_POINTS_PER_ROOT_STAGE, _FEWEST_POINTS = 40, 160
+# Pure CVaR would give up any amount of the mean for the last billionth of a chance of a miss. So
+# its first candidate leaves the mean this weight.
+_LEAST_MEAN_WEIGHT = 0.005
+_TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])  # Shares of the tail, whose gaps show its scale.
+_NEGLIGIBLE = (
+    0.25  # Of the narrowest such gap. It limits a bound, which is far above the true cost.
+)
 # A plan for VaR that misses its target a little too often may fall far below it. So there are also
 # candidates that leave these shares of the tail unused.
-_VAR_MARGINS = (0.0, 0.02, 0.1)
+_VAR_MARGINS = (0.0, 0.005, 0.04)
+_VAR_POINTS = 3  # A step takes this many times the points of a hinge.
 _TIE = 1e-9  # A chance that exceeds 1 - alpha by this share of it does so only by rounding.
-_MOST_STEPS = 1e6  # Of the episodes in one repeat.
-_FEWEST_EPISODES = 1000  # In one repeat.
-_EPISODES_PER_SCENARIO = 1.25  # In one repeat.
+_N_REPEATS = 8  # Of a random measurement, whose spread gives its interval.
+_EPISODES_PER_SCENARIO = 10
+_MOST_STEPS, _FEWEST_EPISODES = 6e6, 8000  # In one measurement.
+
+
+class Luck(NamedTuple):
+    """The noise that a measurement meets."""
+
+    seed: int
+    n_scenarios: int  # That planning had. More of them also buy more episodes.
+    effort: float = 1.0  # A share of the usual work.
 
 
 @dataclass(frozen=True)
@@ -48,9 +64,25 @@ class Search:
     def neutral(self) -> EntropicSolution:
         return solve_entropic(self.table, 0.0, self.caution)
 
-    def maximize(self, utility: Utility) -> SurplusSolution:
-        n_points = self.n_points or _points_for(self.table)
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether even the fewest points take all the work that is allowed."""
+        return self._affordable_points <= self._fewest_points
+
+    def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution:
+        """`fineness` multiplies the points."""
+        suitable = fineness * max(self._affordable_points, self._fewest_points)
+        n_points = self.n_points or min(suitable, _MOST_POINTS)
         return solve_surplus(self.table, utility, self.caution, n_points, self.neutral.scores)
+
+    @cached_property
+    def _affordable_points(self) -> int:
+        return int(_WORK / (work_per_point(self.table).sum() + 1))
+
+    @cached_property
+    def _fewest_points(self) -> int:
+        n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))  # That count.
+        return max(int(_POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)), _FEWEST_POINTS)
 
 
 @dataclass(frozen=True)
@@ -62,37 +94,33 @@ class Objective(ABC):
         """The recursion's favourite first. Its own figures serve to find them, and nothing else."""
 
     @abstractmethod
-    def on_table(
-        self, table: Table, policy: ThresholdPolicy, n_repeats: int, seed: int
-    ) -> Estimate:
-        """A policy's value if the table is the truth: exact, or from so many random repeats."""
+    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+        """A policy's value if the table is the truth: exact, or else from random repeats."""
 
     @abstractmethod
-    def on_fresh_noise(
-        self, model: Model, policy: ThresholdPolicy, n_repeats: int, sampling: tuple[int, int]
-    ) -> Estimate:
-        """Its value on a sampled model. `sampling` is (n_scenarios, seed), the size of a repeat."""
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+        """Its value on a sampled model."""
 
 
 class _WithTarget(Objective):
     """Its policies depend on the earnings, so they are scored by their totals."""
 
-    def on_table(
-        self, table: Table, policy: ThresholdPolicy, n_repeats: int, seed: int
-    ) -> Estimate:
-        if exact := exact_totals(table, policy):
+    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+        if exact := exact_totals(table, policy, luck.effort):
             return Estimate.around(self.risk(exact.earned, exact.chances))
-        rng = np.random.default_rng(seed)
-        samples = (sampled_totals(table, policy, rng) for _ in range(n_repeats))
-        return from_repeats([self.risk(one.earned, one.chances) for one in samples])
+        rng = np.random.default_rng(luck.seed)
+        samples = [sampled_totals(table, policy, rng, luck.effort) for _ in range(_N_REPEATS)]
+        repeats = from_repeats([self.risk(one.earned, one.chances) for one in samples])
+        # Together they have less of the bias that a measure has on a small sample.
+        _, totals, chances = np.concatenate(samples, axis=1)
+        return Estimate.around(
+            self.risk(totals, chances / _N_REPEATS), repeats.high - repeats.value
+        )
 
-    def on_fresh_noise(
-        self, model: Model, policy: ThresholdPolicy, n_repeats: int, sampling: tuple[int, int]
-    ) -> Estimate:
-        n_scenarios, seed = sampling
-        n_episodes = min(_EPISODES_PER_SCENARIO * n_scenarios, _MOST_STEPS / model.horizon)
-        n_episodes = int(max(n_episodes, _FEWEST_EPISODES))
-        totals = totals_of_thresholds(model, policy, n_repeats, n_episodes, seed)
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+        n_episodes = min(_EPISODES_PER_SCENARIO * luck.n_scenarios, _MOST_STEPS / model.horizon)
+        batch = int(max(luck.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
+        totals = totals_of_thresholds(model, policy, _N_REPEATS, batch, luck.seed)
         return from_episodes(self.risk, totals)
 
 
@@ -103,13 +131,30 @@ class _MeanCVaR(_WithTarget):
     """
 
     def policies(self, search: Search) -> list[ThresholdPolicy]:
-        tail, weight = 1 - self.risk.alpha, self.risk.weight
-        if weight == 0:
+        mean_weight = 1 - self.risk.weight
+        if mean_weight == 1:
             return [ThresholdPolicy.of_table(search.neutral.policy)]
-        hinge = Utility(1 - weight + weight / tail, 1 - weight, step=0.0, tail=tail)
-        solution = search.maximize(hinge)
-        best = np.argmax(solution.targets + solution.utilities)
-        return [solution.policy_for(solution.targets[best])]
+        if mean_weight >= _LEAST_MEAN_WEIGHT:
+            return [self._best_policy(search, mean_weight)[0]]
+        lenient, tail_scale = self._best_policy(search, _LEAST_MEAN_WEIGHT)
+        # No policy's mean is above the neutral one's, which bounds what the leniency can cost.
+        most_cost = _LEAST_MEAN_WEIGHT * (search.neutral.value - lenient.target)
+        if search.is_large and most_cost <= _NEGLIGIBLE * tail_scale:
+            return [lenient]
+        return [lenient, self._best_policy(search, mean_weight)[0]]
+
+    def _best_policy(self, search: Search, mean_weight: float) -> tuple[ThresholdPolicy, float]:
+        """With it comes the scale of the totals in the tail, which no outlier widens."""
+        tail = 1 - self.risk.alpha
+        extra_slope = (1 - mean_weight) / tail
+        solution = search.maximize(Utility(mean_weight + extra_slope, mean_weight, 0.0, tail))
+        targets, utilities = solution.targets, solution.utilities
+        best = targets[np.argmax(targets + utilities)]
+
+        slopes = -np.diff(utilities) / np.diff(targets)
+        chances = np.append((slopes - mean_weight) / extra_slope, 0.0)  # Of missing each target.
+        quantiles = [targets[np.argmax(chances <= level)] for level in tail * _TAIL_LEVELS]
+        return solution.policy_for(best), np.diff(quantiles).min()
 
 
 class _VaR(_WithTarget):
@@ -118,7 +163,7 @@ class _VaR(_WithTarget):
     def policies(self, search: Search) -> list[ThresholdPolicy]:
         tail = 1 - self.risk.alpha
         cost = search.caution.prior_deviation or 1.0  # Of a miss, in the units that caution has.
-        solution = search.maximize(Utility(0.0, 0.0, step=cost, tail=tail))
+        solution = search.maximize(Utility(0.0, 0.0, step=cost, tail=tail), _VAR_POINTS)
         chances = (solution.utilities[-1] - solution.utilities) / cost  # Of missing each target.
         limits = [tail * (1 - margin + _TIE) + ROUNDING for margin in _VAR_MARGINS]
         targets = dict.fromkeys(solution.targets[np.argmax(chances <= limit)] for limit in limits)
@@ -135,17 +180,13 @@ class _WithoutTarget(Objective):
     @abstractmethod
     def best_value(self, table: Table) -> float: ...
 
-    def on_table(
-        self, table: Table, policy: ThresholdPolicy, n_repeats: int, seed: int
-    ) -> Estimate:
+    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
         return Estimate.around(self.best_value(table.restricted_to(policy.first_actions)))
 
-    def on_fresh_noise(
-        self, model: Model, policy: ThresholdPolicy, n_repeats: int, sampling: tuple[int, int]
-    ) -> Estimate:
-        n_scenarios, seed = sampling
-        seeds = range(seed, seed + n_repeats)
-        tables = (table_of(model, n_scenarios, one, policy.first_actions) for one in seeds)
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+        n_scenarios = math.ceil(luck.effort * luck.n_scenarios)
+        seeds = range(luck.seed, luck.seed + _N_REPEATS)
+        tables = (table_of(model, n_scenarios, seed, policy.first_actions) for seed in seeds)
         return from_repeats([*map(self.best_value, tables)])
 
 
@@ -219,9 +260,3 @@ def _as_mean_cvar(parts: list[tuple[float, RiskMeasure]]) -> RiskMeasure | None:
     if len(alphas) > 1:
         return None
     return MeanCVaR(alphas.pop(), min(weight, 1.0)) if alphas else Mean()
-
-
-def _points_for(table: Table) -> int:
-    n_stages = np.sum(table.discount ** np.arange(len(table.allowed)))  # That count.
-    fewest = _POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)
-    return int(np.clip(_WORK / (work_per_point(table).sum() + 1), fewest, _MOST_POINTS))

@@ -7,6 +7,7 @@ value is measured on yet other noise.
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,20 +17,23 @@ from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
+from risk_rl.planning.cross_validation import held_out_value
 from risk_rl.planning.estimates import Estimate, from_episodes
 from risk_rl.planning.plan import StaticPlan
-from risk_rl.planning.static.objectives import Objective, Search, objective_for
+from risk_rl.planning.static.objectives import Luck, Objective, Search, objective_for
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.static.totals import sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
-_CHOOSING_REPEATS, _MEASURING_REPEATS = 2, 12
+# Of a full measurement. The first is a glance, which is enough if the favourite is clearly ahead.
+_GLANCE, _CHOOSING_EFFORT = 0.02, 0.5
 # Added to the seed, so that neither meets the noise of planning, or a seed that a user would pick.
 _CHOOSING_SEED, _MEASURING_SEED = 2**32, 2**33
 _EQUALLY_GOOD = 1e-14  # A relative difference in value that only rounding has made.
 # A plan is contradicted if it falls short of its table's promise by this many 95% margins. Choosing
 # the best actions on one set of draws flatters them by about one.
 _CONTRADICTION = 3.0
+_PROMISE_EFFORT = 0.05
 _PROMISE_EPISODES = (1000, 50_000)  # Above this, a table's merged outcomes err more than its luck.
 _MORE_SCENARIOS = 8  # The factor for planning again after a contradiction,
 _MOST_CALLS = 3e9  # as long as that calls the model no more often than this,
@@ -80,9 +84,16 @@ class Solver:
         model, objective = self._model, objective_for(risk)
         candidates = candidates_for(objective, self._search)
         best = best_on(model, objective, candidates, self._n_scenarios, self._seed)
-        measure = partial(value_on, model, objective, best, self._n_scenarios, self._seed)
-        spaces = Spaces.of_layout(model.horizon, model.layout)
-        plan = StaticPlan(risk, best, spaces, model.discount, measure)
+        plan = StaticPlan(risk, best, Spaces.of_layout(model.horizon, model.layout), model.discount)
+        if model.log:  # Its outcomes are the very luck that chose the plan.
+            refit = partial(
+                _solve, risk=risk, n_scenarios=1, seed=self._seed, n_points=self._search.n_points
+            )
+            measure = partial(held_out_value, model, plan, objective.risk, refit, self._seed)
+            return replace(plan, measurement=measure, trained_on=model.log.digest)
+        plan = plan.with_estimate(
+            partial(value_on, model, objective, best, self._n_scenarios, self._seed)
+        )
         if model.dynamics.outcomes:
             return plan
         promise = self._promise(objective, candidates[0])
@@ -106,7 +117,8 @@ class Solver:
         n_episodes = int(np.clip(self._n_scenarios, *_PROMISE_EPISODES))
         drawn = from_episodes(objective.risk, rng.choice(totals, n_episodes, p=chances))
         margin = (drawn.high - drawn.value) * math.sqrt(max(n_episodes / self._n_scenarios, 1))
-        return Estimate.around(objective.on_table(table, policy, 1, self._seed).value, margin)
+        promised = objective.on_table(table, policy, Luck(self._seed, 1, _PROMISE_EFFORT))
+        return Estimate.around(promised.value, margin + promised.high - promised.value)
 
     def _can_afford(self, n_scenarios: int) -> bool:
         n_calls = n_scenarios * np.count_nonzero(self._search.table.allowed)
@@ -130,13 +142,20 @@ def best_on(
     n_scenarios: int,
     seed: int,
 ) -> ThresholdPolicy:
-    """All meet the same noise. The earlier wins a tie."""
+    """All meet the same noise. The earlier wins where the measurement cannot tell."""
     if len(candidates) == 1:
         return candidates[0]
-    sampling = n_scenarios, seed + _CHOOSING_SEED
-    estimates = [_measure(model, objective, one, _CHOOSING_REPEATS, sampling) for one in candidates]
-    highest = max(estimate.value for estimate in estimates)
-    enough = highest - _EQUALLY_GOOD * abs(highest)
+
+    def measured(effort: float) -> list[Estimate]:
+        luck = Luck(seed + _CHOOSING_SEED, n_scenarios, effort)
+        return [_measure(model, objective, policy, luck) for policy in candidates]
+
+    favourite, *rivals = measured(_GLANCE)
+    if all(rival.high < favourite.low for rival in rivals):
+        return candidates[0]
+    estimates = measured(_CHOOSING_EFFORT)
+    best = max(estimates)
+    enough = best.low - _EQUALLY_GOOD * abs(best.low)
     return next(one for one, x in zip(candidates, estimates, strict=True) if x.value >= enough)
 
 
@@ -144,20 +163,13 @@ def value_on(
     model: Model, objective: Objective, policy: ThresholdPolicy, n_scenarios: int, seed: int
 ) -> Estimate:
     """On noise that neither planning nor `best_on` meets with this seed."""
-    sampling = n_scenarios, seed + _MEASURING_SEED
-    return _measure(model, objective, policy, _MEASURING_REPEATS, sampling)
+    return _measure(model, objective, policy, Luck(seed + _MEASURING_SEED, n_scenarios))
 
 
-def _measure(
-    model: Model,
-    objective: Objective,
-    policy: ThresholdPolicy,
-    n_repeats: int,
-    sampling: tuple[int, int],
-) -> Estimate:
+def _measure(model: Model, objective: Objective, policy: ThresholdPolicy, luck: Luck) -> Estimate:
     if model.dynamics.outcomes:
-        return objective.on_table(table_of(model, *sampling), policy, n_repeats, sampling[1])
-    return objective.on_fresh_noise(model, policy, n_repeats, sampling)
+        return objective.on_table(table_of(model, luck.n_scenarios, luck.seed), policy, luck)
+    return objective.on_fresh_noise(model, policy, luck)
 
 
 def _keeps(promise: Estimate, value: float) -> bool:

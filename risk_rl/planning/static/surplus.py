@@ -38,7 +38,8 @@ _SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.
 _SCREENING = 4  # Actions are screened on this many times fewer points.
 _LEAST_SHARE = 0.2  # Of an action that is best anywhere. All kinks together have about 10.
 _POINT_COST = 100  # Choosing and keeping a point takes as long as this many outcomes do at it.
-_WORTH_SPLITTING = 3e6  # The work in a stage, in outcomes times points, to give it threads.
+_WORK_NANOSECONDS = 3  # For one outcome at one point.
+_WORTH_SPLITTING = 3e6  # The nanoseconds in a stage, to give it threads.
 _MOST_TARGETS = 2**16
 
 
@@ -99,7 +100,7 @@ def solve_surplus(
         found.append(_back_up(recursion, _scratch_for(recursion), *limits))
 
     _fill_with_utility(curves, sizes, utility)
-    work = n_points * work_per_point(table)
+    work = _WORK_NANOSECONDS * n_points * work_per_point(table)
     if work.max() < _WORTH_SPLITTING:
         back_up(range(horizon), slice(0, n_states))
     else:

@@ -4,20 +4,21 @@ A *branch* is a state and an amount earned, with the chance of being there. Wher
 few, the result is exact. Otherwise they are thinned at random, in a way that adds no bias.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.compiling import borrow, jit
+from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.curves import ROUNDING
+from risk_rl.planning.static.exponential import solve_entropic
 from risk_rl.planning.static.table import ENDED, Table, entries_at, reward_at
 from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 
-# The outcomes to follow over all stages, each of which takes about a tenth of a microsecond.
-_EXACT_WORK, _SAMPLE_WORK = 2e7, 1e6
+# The outcomes to follow over all stages, at full effort. Each takes some tens of nanoseconds.
+_EXACT_WORK, _SAMPLE_WORK = 2e7, 5e5
 _MOST_EXACT = 1e6  # Outcomes in one stage, so that a hopeless attempt ends soon.
-_FEWEST_SAMPLED = 256  # Branches.
+_FEWEST_SAMPLED = 128  # Branches.
 
 
 class Branches(NamedTuple):
@@ -26,31 +27,48 @@ class Branches(NamedTuple):
     chances: np.ndarray
 
 
-def exact_totals(table: Table, policy: ThresholdPolicy) -> Branches | None:
-    """None if there are too many to list."""
-    most = min(_EXACT_WORK / len(table.allowed), _MOST_EXACT) / _outcomes_per_cell(table)
-    most = max(most, np.count_nonzero(table.initial), table.allowed.shape[1])
-    return _follow(table, policy, lambda branches: branches if len(branches[0]) <= most else None)
-
-
-def sampled_totals(table: Table, policy: ThresholdPolicy, rng: np.random.Generator) -> Branches:
-    """Far more precise than as many plain episodes, and it misses no rare disaster."""
-    most = max(_SAMPLE_WORK / len(table.allowed) / _outcomes_per_cell(table), _FEWEST_SAMPLED)
-    found = _follow(table, policy, lambda branches: _thinned(branches, most, rng))
-    assert found
-    return found
-
-
-def _follow(
-    table: Table, policy: ThresholdPolicy, limit: Callable[[Branches], Branches | None]
-) -> Branches | None:
-    starts = np.flatnonzero(table.initial)
-    branches = Branches(starts, np.zeros(len(starts)), table.initial[starts])
+def exact_totals(table: Table, policy: ThresholdPolicy, effort: float = 1.0) -> Branches | None:
+    """None if there are too many to list. `effort` scales the work that it may take."""
+    most_outcomes = effort * min(_EXACT_WORK / len(table.allowed), _MOST_EXACT)
+    most = max(most_outcomes / _outcomes_per_cell(table), table.allowed.shape[1])
+    branches = _starts(table)
     for t in range(len(table.allowed)):
-        if (kept := limit(branches)) is None:
+        if len(branches.states) > most:
             return None
-        branches = _merged(Branches(*_branch_out(table, policy, t, table.discount**t, kept)))
+        branches = _merged(_next_branches(table, policy, t, branches))
     return branches
+
+
+def sampled_totals(
+    table: Table, policy: ThresholdPolicy, rng: np.random.Generator, effort: float = 1.0
+) -> Branches:
+    """Far more precise than as many plain episodes, and it misses no rare disaster."""
+    most = effort * _SAMPLE_WORK / len(table.allowed) / _outcomes_per_cell(table)
+    most = max(most, _FEWEST_SAMPLED)
+    to_come = _means_to_come(table, policy)
+    branches = _starts(table)
+    for t in range(len(table.allowed)):
+        if len(branches.states) > most:
+            forecasts = branches.earned + table.discount**t * to_come[t, branches.states]
+            branches = _thinned(branches, forecasts, most, rng)
+        branches = _next_branches(table, policy, t, branches)
+    return branches
+
+
+def _starts(table: Table) -> Branches:
+    states = np.flatnonzero(table.initial)
+    return Branches(states, np.zeros(len(states)), table.initial[states])
+
+
+def _next_branches(table: Table, policy: ThresholdPolicy, t: int, branches: Branches) -> Branches:
+    return Branches(*_branch_out(table, policy, t, table.discount**t, branches))
+
+
+def _means_to_come(table: Table, policy: ThresholdPolicy) -> np.ndarray:
+    """(horizon, states + 1), roughly: they only say which branches are alike."""
+    scores = solve_entropic(table.restricted_to(policy.first_actions), 0.0, Caution()).scores
+    means = np.nan_to_num(scores.max(axis=2), neginf=0.0)
+    return np.pad(means, ((0, 0), (0, 1)))  # For ENDED.
 
 
 def _outcomes_per_cell(table: Table) -> float:
@@ -68,21 +86,22 @@ def _merged(branches: Branches) -> Branches:
     return Branches(states[firsts], earned[firsts], np.add.reduceat(chances, firsts))
 
 
-def _thinned(branches: Branches, most: float, rng: np.random.Generator) -> Branches:
-    """Stratified sampling: of each run of neighbours, one is drawn, and takes all their chance."""
-    states, earned, chances = branches
-    if len(states) <= most:
-        return branches
-    is_new_state = np.diff(states) != 0
-    gaps = np.where(is_new_state, 0.0, np.diff(earned))
-    # Half of the strata go by chance, and half by the gaps too, which sets outliers apart.
-    spreads = np.sqrt(chances[1:] * gaps)
-    levels = np.cumsum(chances[1:] + spreads / (spreads.sum() or 1.0)) * most / 2
-    is_new_level = np.diff(np.floor(levels), prepend=0) != 0
-    firsts = np.flatnonzero(np.append(True, is_new_state | is_new_level))
+def _thinned(
+    branches: Branches, forecasts: np.ndarray, most: float, rng: np.random.Generator
+) -> Branches:
+    """Stratified sampling: of each run of like forecasts, one branch takes all their chance."""
+    order = np.argsort(forecasts)
+    chances = branches.chances[order]
+    # Half of the strata go by the root of the chance below, which makes them finest in the tail.
+    by_chance = np.sqrt(np.cumsum(chances))
+    # The others go by the gaps, which sets outliers apart.
+    gaps = np.diff(forecasts[order], prepend=forecasts[order[0]])
+    by_gaps = np.cumsum(np.sqrt(chances * gaps))
+    levels = (by_chance + by_gaps / (by_gaps[-1] or 1.0)) * most / 2
+    firsts = np.flatnonzero(np.diff(np.floor(levels), prepend=-1))
     totals = np.add.reduceat(chances, firsts)
-    drawn = _draw_from_strata(chances, firsts, totals * rng.random(len(firsts)))
-    return Branches(states[drawn], earned[drawn], totals)
+    drawn = order[_draw_from_strata(chances, firsts, totals * rng.random(len(firsts)))]
+    return Branches(branches.states[drawn], branches.earned[drawn], totals)
 
 
 @jit
