@@ -11,7 +11,15 @@ from risk_rl import Model
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from truth import Hidden, large_inventory
 
-__all__ = ["Hidden", "built_in", "crashes", "large_inventory"]
+__all__ = [
+    "Hidden",
+    "binned",
+    "built_in",
+    "crashes",
+    "large_inventory",
+    "mountain_car",
+    "slipping_pole",
+]
 
 
 def built_in(name):
@@ -38,3 +46,37 @@ def crashes(seed, clock=None, horizon=10, n_states=6, n_actions=3):
         return [(p * q, after, r) for p, r in rewards for after, q in enumerate(moves[cell])]
 
     return Model.from_outcomes(outcomes, horizon=horizon, n_states=n_states, n_actions=n_actions)
+
+
+def binned(env, edges):
+    """Each part of the observation becomes the number of its bin. The result is not Markov."""
+    space = gym.spaces.MultiDiscrete([len(part) + 1 for part in edges])
+
+    def bins(seen):
+        return np.array([np.searchsorted(part, x) for part, x in zip(edges, seen, strict=True)])
+
+    return gym.wrappers.TransformObservation(env, bins, space)
+
+
+def mountain_car(n_bins=15):
+    env = gym.make("MountainCar-v0")
+    limits = zip(env.observation_space.low, env.observation_space.high, strict=True)
+    return binned(env, [np.linspace(low, high, n_bins + 1)[1:-1] for low, high in limits])
+
+
+class Slipping(gym.ActionWrapper):
+    """One action in ten is replaced by a random one."""
+
+    def action(self, action):
+        return (
+            self.np_random.integers(self.action_space.n)
+            if self.np_random.random() < 0.1
+            else action
+        )
+
+
+def slipping_pole():
+    env = Slipping(gym.make("CartPole-v1", max_episode_steps=200))
+    return binned(
+        env, [[-1, 1], [-0.5, 0.5], np.linspace(-0.12, 0.12, 7), np.linspace(-1.2, 1.2, 7)]
+    )

@@ -61,6 +61,7 @@ class Agent(habits.Habits, ABC):
     Attributes:
         model: The `Model` that it trains on, or None for a black box.
         seconds: Spent on learning; not on compiling, logging or callbacks. NaN once loaded.
+        trained_on: The digest of the log that it was fitted to, if any.
     """
 
     NAME: ClassVar[str]  # Of its log folders; with "Agent", of its file format.
@@ -107,6 +108,7 @@ class Agent(habits.Habits, ABC):
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
         self.model = model if model and self.env and _is_unaltered(self.env) else None
+        self.trained_on = self.model.log.digest if self.model and self.model.log else None
         box: Callable[..., BlackBox] = VectorBox if isinstance(self.env, Lanes) else BlackBox
         self._black_box = box(self.env, self.spaces, self.horizon, self._tally)
 
@@ -217,7 +219,7 @@ class Agent(habits.Habits, ABC):
         habits.refuse(f"{type(self).__name__}.set_env", unknown)
         if self._is_learning:
             raise ValueError("set_env cannot be called from a callback; call it between two learns")
-        self.save(saved := io.BytesIO())
+        self.checkpoint(saved := io.BytesIO())
         archive = Archive(saved, f"{self.NAME}Agent")
         archive.path = "this agent"
         kept = {name: vars(self)[name] for name in ("seconds", "logbook", "verbose")}
@@ -228,6 +230,13 @@ class Agent(habits.Habits, ABC):
         """Write all that training needs to go on. An earlier file stays whole until this one is."""
         if hasattr(self, "logger") and isinstance(path, str) and not Path(path).suffix:
             path += ".zip"  # The name that stable-baselines3's callbacks promise.
+        self._write(path, self._results())
+
+    def checkpoint(self, path: File) -> None:
+        """Like `save`, but at once: without what takes time to find, and training does not need."""
+        self._write(path, {})
+
+    def _write(self, path: File, more: dict[str, np.ndarray]) -> None:
         self._fingerprint = self._fingerprint or Fingerprint.of(self.env, self.model is None)
         facts, probes = self._fingerprint.saved()
         metadata = {
@@ -236,8 +245,9 @@ class Agent(habits.Habits, ABC):
             "rngs": [rng.bit_generator.state for rng in self._rngs],
             "log_name": self.logbook.name,
             "env": facts | self._facts(),
+            "trained_on": self.trained_on,
         }
-        arrays = self._arrays() | probes | {"feasible": self._feasible}
+        arrays = self._arrays() | more | probes | {"feasible": self._feasible}
         write_archive(path, f"{self.NAME}Agent", metadata, arrays)
 
     @classmethod
@@ -303,6 +313,11 @@ class Agent(habits.Habits, ABC):
     def to_frame(self) -> "pd.DataFrame":
         """The policy, with a column for each part of the state and of the action."""
 
+    @property
+    @abstractmethod
+    def _known(self) -> np.ndarray:
+        """(horizon, states, actions): what it knows to be allowed, and so may explore."""
+
     @abstractmethod
     def _train(self, model: Model, n_steps: int) -> None:
         """Take `n_steps` on a model, and count them in the tally. 0 only compiles."""
@@ -312,11 +327,15 @@ class Agent(habits.Habits, ABC):
         """The action to try in a black box."""
 
     @abstractmethod
-    def _learn_episode(self, steps: np.ndarray) -> np.ndarray | None:
+    def _learn_episode(self, steps: np.ndarray, role: int) -> np.ndarray | None:
         """Learn from rows of `black_box.Step`. It may give each one's size, for a sampler."""
 
     @abstractmethod
     def _policy_to_log(self) -> Policy: ...
+
+    def _next_role(self) -> int:
+        """What a black box's next episode is for, if the agent has several kinds."""
+        return 0
 
     def _scalars(self, yardstick: Yardstick | None, scores: Scores) -> Scores:
         """What a subclass adds to the log. Finding it must change nothing that is learned."""
@@ -324,7 +343,7 @@ class Agent(habits.Habits, ABC):
 
     def _facts(self) -> Record:
         """What has been found out about the env, as plain data. A subclass adds its own."""
-        return {"episode": self._black_box.episode and vars(self._black_box.episode)}
+        return {"episode": self._black_box.episode and self._black_box.episode.saved()}
 
     def _settings(self) -> dict[str, object]:
         """The constructor's arguments as plain data. A subclass adds its own."""
@@ -344,6 +363,10 @@ class Agent(habits.Habits, ABC):
         """Views of all that is learned, to save or to fill. A subclass adds its own."""
         return tally_arrays(self._tally) | (self._mixture.arrays() if self._mixture else {})
 
+    def _results(self) -> dict[str, np.ndarray]:
+        """What else `save` keeps. A subclass reads it in `_restore`."""
+        return {}
+
     def _restore(self, archive: Archive) -> None:
         """Kernels check no index, so a subclass checks all else that they will index with."""
         self._mixture = None
@@ -361,13 +384,16 @@ class Agent(habits.Habits, ABC):
         for rng, position in zip(self._rngs, archive.metadata["rngs"], strict=True):
             rng.bit_generator.state = position
         self.logbook, self.seconds = Logbook(archive.metadata["log_name"]), math.nan
+        self.trained_on = self.trained_on or archive.metadata.get("trained_on")
         self._black_box.restore(archive.metadata["env"].get("episode"))
 
     def _advance(self, n_steps: int) -> None:
         if self.model:
             return self._train(self.model, n_steps)
-        pupil = Pupil(self._exploration, self.discount, self._choose, self._learn_episode)
-        self._black_box.advance(n_steps, pupil, self._rngs[0])
+        calls = self._choose, self._learn_episode, self._next_role
+        self._black_box.advance(
+            n_steps, Pupil(self._exploration, self.discount, *calls), self._rngs[0]
+        )
 
     def _record(self, log: Monitor, judge: Judge) -> None:
         scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
@@ -391,15 +417,10 @@ class Agent(habits.Habits, ABC):
         return judge
 
     def _act(
-        self,
-        cell: tuple,
-        numbers: np.ndarray,
-        known: np.ndarray,
-        masks: ArrayLike | None,
-        deterministic: bool,
+        self, cell: tuple, numbers: np.ndarray, masks: ArrayLike | None, deterministic: bool
     ) -> np.ndarray:
-        """The end of `predict`. `known` (horizon, states, actions) is what it may explore."""
-        if self._is_from_log and not known[cell].any(axis=-1).all():
+        """The end of `predict`."""
+        if self._is_from_log and not self._known[cell].any(axis=-1).all():
             message = "nothing was logged in this (t, state), so the action is only the usual one"
             warnings.warn(message, stacklevel=3)
         if masks is None and deterministic:
@@ -408,7 +429,9 @@ class Agent(habits.Habits, ABC):
         numbers = acting.kept_to(allowed, numbers)
         if not deterministic:
             chance = self._exploration
-            numbers = acting.explored(allowed & known[cell], numbers, chance, self._predict_rng)
+            numbers = acting.explored(
+                allowed & self._known[cell], numbers, chance, self._predict_rng
+            )
         return self.spaces.action_of(numbers)
 
     def _open_log(self, n_steps: int, name: str | None) -> Monitor:

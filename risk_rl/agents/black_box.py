@@ -20,15 +20,21 @@ Step = tuple[int, int, int, float, float]  # State, action, next state, reward, 
 class Episode:
     """The episode under way. Its seed and actions bring any env back to the same point."""
 
-    def __init__(self, seed: int, exploration: float, steps: Iterable[Step] = ()) -> None:
-        self.seed, self.exploration = seed, exploration
+    def __init__(
+        self, seed: int, exploration: float, steps: Iterable[Step] = (), role: int = 0
+    ) -> None:
+        self.seed, self.exploration, self.role = seed, exploration, role
         self.steps = [tuple(step) for step in steps]
 
     @classmethod
     def new(cls, pupil: "Pupil", rng: np.random.Generator) -> Self:
         """Some episodes are almost greedy, and so reach states that lie far along."""
         chance = min(2 * pupil.exploration * rng.random(), 1.0)
-        return cls(int(rng.integers(2**31)), chance)
+        return cls(int(rng.integers(2**31)), chance, role=pupil.role())
+
+    def saved(self) -> Record:
+        """The constructor's arguments."""
+        return {name: x for name, x in vars(self).items() if name != "role" or x}
 
 
 class Situation(NamedTuple):
@@ -40,6 +46,7 @@ class Situation(NamedTuple):
     allowed: np.ndarray
     tries: np.ndarray  # How often this episode has taken each action in this state.
     explores: bool
+    role: int  # The episode's.
 
 
 class Pupil(NamedTuple):
@@ -48,8 +55,10 @@ class Pupil(NamedTuple):
     exploration: float  # The mean chance of exploring.
     discount: float
     choose: Callable[[Situation], int]
-    # Takes an episode's steps, and may give each one's size for a sampler to aim at.
-    learn: Callable[[np.ndarray], np.ndarray | None]
+    # Takes an episode's steps and role, and may give each step's size for a sampler to aim at.
+    learn: Callable[[np.ndarray, int], np.ndarray | None]
+    # What a new episode is for, in the agent's own numbers. One that is cut short ends with role 0.
+    role: Callable[[], int]
 
 
 class BlackBox:
@@ -69,7 +78,7 @@ class BlackBox:
 
     def advance(self, n_steps: int, pupil: Pupil, rng: np.random.Generator) -> None:
         if n_steps == 0:  # Only to have the agent's kernel compiled.
-            pupil.learn(np.empty((0, 5)))
+            pupil.learn(np.empty((0, 5)), 0)
         elif self.episode and not self.in_step:
             self._retrace(self.episode, pupil)
         for _ in range(n_steps):
@@ -91,7 +100,7 @@ class BlackBox:
         assert self.episode
         t, explores = len(self.episode.steps), rng.random() < self.episode.exploration
         known = self._earned, self._allowed, self._tries[self._state]
-        return pupil.choose(Situation(t, self._state, *known, explores))
+        return pupil.choose(Situation(t, self._state, *known, explores, self.episode.role))
 
     def take(self, action: int, result: tuple, pupil: Pupil) -> None:
         """Add what the env's `step` returned to the episode, and learn from that if it is over."""
@@ -101,16 +110,16 @@ class BlackBox:
         steps.append(step)
         self._tally["timesteps"][0] += 1
         if is_over or len(steps) == self._shape[0]:
-            self._finish(steps, pupil)
+            self._finish(self.episode, pupil)
 
     def give_up(self, pupil: Pupil) -> None:
         """Learn from an episode that cannot go on. It is not counted as one."""
         if self.episode and self.episode.steps:
-            pupil.learn(np.array(self.episode.steps, float))
+            pupil.learn(np.array(self.episode.steps, float), 0)
         self.episode = None
 
     def restore(self, episode: Record | None) -> None:
-        """From `vars(self.episode)`."""
+        """From `Episode.saved`."""
         if episode:
             self.episode, (horizon, n_states, n_actions) = Episode(**episode), self._shape
             steps = np.reshape(self.episode.steps, (-1, 5))[:, :3]
@@ -149,10 +158,12 @@ class BlackBox:
             result = self._state == step[0] and self._env.step(self.actions[action])
             if not result or self._read(t, action, result, pupil.discount) != (step, False):
                 # The env does not follow its seed, so this episode ends here.
-                return self._finish(episode.steps, pupil, was_retraced=False)
+                return self._finish(episode, pupil, was_retraced=False)
 
-    def _finish(self, steps: list[tuple], pupil: Pupil, was_retraced: bool = True) -> None:
-        sizes, tally = pupil.learn(np.array(steps, float).reshape(-1, 5)), self._tally[0]
+    def _finish(self, episode: Episode, pupil: Pupil, was_retraced: bool = True) -> None:
+        steps, tally = episode.steps, self._tally[0]
+        role = episode.role if was_retraced else 0
+        sizes = pupil.learn(np.array(steps, float).reshape(-1, 5), role)
         if self._sampler and was_retraced and sizes is not None:
             self._sampler.adapt(sizes)
         tally["episodes"] += 1

@@ -53,7 +53,7 @@ class Run:
     def checkpoint(self) -> None:
         start = time.perf_counter()
         with signals_held():
-            self.agent.save(self.folder / "agent.npz")
+            self.agent.checkpoint(self.folder / "agent.npz")
             if not self._next_checkpoint:  # The first: from here on the folder is this run's.
                 content = {"settings": self.settings.as_values()}
                 write_json(self.folder / "settings.json", content, FORMAT_VERSION)
@@ -76,6 +76,7 @@ class Run:
         summary, policies = summarize(self.settings, agent)
         write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
         if isinstance(agent, StaticAgent):
+            agent.save(self.folder / "agent.npz")  # Now with its plan.
             agent.plan.save(self.folder / "plan.npz")
         write_json(self.folder / "summary.json", summary, FORMAT_VERSION)
         return summary

@@ -148,7 +148,8 @@ class StaticPlan:
             facts = archive.metadata
             arrays = _from_version_1(archive.arrays) if archive.version == 1 else archive.arrays
             spaces = Spaces.read(facts["spaces"])
-            thresholds = ThresholdPolicy.read(arrays, spaces.n_states, spaces.n_actions)
+            horizon = (len(arrays["offsets"]) - 1) // spaces.n_states
+            thresholds = ThresholdPolicy.read(arrays, (horizon, spaces.n_states, spaces.n_actions))
             estimate = Estimate(*arrays["estimate"].tolist())
             risk = restore(facts["risk"])
             assert isinstance(risk, RiskMeasure)

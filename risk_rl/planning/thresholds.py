@@ -40,12 +40,15 @@ class ThresholdPolicy(NamedTuple):
         return cls.of_entries(actions.shape[1], owners, owners, actions.ravel(), np.nan)
 
     @classmethod
-    def read(cls, arrays: Mapping[str, np.ndarray], n_states: int, n_actions: int) -> Self:
-        """The inverse of `arrays`. Kernels check no index, so this does."""
-        starts = arrays["offsets"].astype(np.int64, casting="same_kind")
-        actions = arrays["actions"].astype(np.int32, casting="same_kind")
-        earned_from = arrays["earned_from"].astype(float)
-        if starts.ndim != 1 or len(starts) < 2 or (len(starts) - 1) % n_states:
+    def read(
+        cls, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], prefix: str = ""
+    ) -> Self:
+        """The inverse of `arrays`, for (horizon, states, actions). Kernels check no index."""
+        horizon, n_states, n_actions = shape
+        starts = arrays[f"{prefix}offsets"].astype(np.int64, casting="same_kind")
+        actions = arrays[f"{prefix}actions"].astype(np.int32, casting="same_kind")
+        earned_from = arrays[f"{prefix}earned_from"].astype(float)
+        if horizon < 1 or starts.shape != (horizon * n_states + 1,):
             raise ValueError("its offsets do not fit its states")
         if starts[0] != 0 or np.diff(starts).min() < 1:
             raise ValueError("its offsets do not rise from 0")
@@ -53,15 +56,19 @@ class ThresholdPolicy(NamedTuple):
             raise ValueError("its offsets do not fit its actions")
         if np.isnan(earned_from).any() or not 0 <= actions.min() <= actions.max() < n_actions:
             raise ValueError("its thresholds or actions are impossible")
-        return cls(n_states, starts, earned_from, actions, float(arrays["target"]))
+        return cls(n_states, starts, earned_from, actions, float(arrays[f"{prefix}target"]))
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         return {
-            "offsets": self.starts,
-            "earned_from": self.earned_from,
-            "actions": self.actions,
-            "target": np.array(self.target),
+            f"{prefix}offsets": self.starts,
+            f"{prefix}earned_from": self.earned_from,
+            f"{prefix}actions": self.actions,
+            f"{prefix}target": np.array(self.target),
         }
+
+    def acts_as(self, other: "ThresholdPolicy") -> bool:
+        has_same_actions = np.array_equal(self.actions, other.actions)
+        return has_same_actions and np.array_equal(self.earned_from, other.earned_from)
 
     @property
     def shape(self) -> tuple[int, int]:

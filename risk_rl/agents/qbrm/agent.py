@@ -11,8 +11,8 @@ from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
+from risk_rl.agents.qbrm.sharing import Sharing, added_since_version_1, is_due
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
-from risk_rl.agents.qbrm.stationarity import Evidence, is_due
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
 from risk_rl.archives import Archive
@@ -91,7 +91,7 @@ class QBRMAgent(Agent):
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._pairs = self.model and feasible_pairs(self.model)
         self._learner = self._assemble()
-        self._evidence = None if self.spaces.has_time else Evidence(self.shape)
+        self._sharing = None if self.spaces.has_time else Sharing(self.shape)
 
     @classmethod
     def from_transitions(
@@ -115,7 +115,8 @@ class QBRMAgent(Agent):
         agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
         experience.fit(agent._learner, log)
         log.warn_of_blind(agent.visits > 0)
-        agent._tally["timesteps"] = len(log.state)
+        agent._tally["timesteps"] = len(log)
+        agent.trained_on = log.digest
         return agent
 
     @property
@@ -163,10 +164,7 @@ class QBRMAgent(Agent):
             t = np.broadcast_to(0 if state is None else state, states.shape)
             t = t if episode_start is None else np.where(np.reshape(episode_start, t.shape), 0, t)
             cell, clock = locate(table.shape, np.minimum(t, self.horizon), states), t + 1
-        known = np.broadcast_to(self._feasible, self.shape)
-        if self._is_from_log or not (self.spaces.has_time or deterministic):
-            known = self._tables.cells["visits"] > 0  # Only that tells what is allowed.
-        return self._act(cell, table[cell], known, action_masks, deterministic), clock
+        return self._act(cell, table[cell], action_masks, deterministic), clock
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t and state, with the action's parts, the value and the visits."""
@@ -177,6 +175,12 @@ class QBRMAgent(Agent):
         vars(self).update(state)
         # In a copy, the machine code of a user's phi has another address.
         self._terms.levels[:] = stage_terms(self._risk, self.horizon).levels
+
+    @property
+    def _known(self) -> np.ndarray:
+        if self._is_from_log or not self.spaces.has_time:
+            return self._tables.cells["visits"] > 0  # Only that tells what is allowed.
+        return np.broadcast_to(self._feasible, self.shape)
 
     def _train(self, model: Model, n_steps: int) -> None:
         assert self._pairs
@@ -193,14 +197,14 @@ class QBRMAgent(Agent):
         cells, best = self._tables.cells[here[:2]], self._tables.policy[here[:2]]
         return experience.try_action(cells, best, here.allowed, here.tries, here.explores)
 
-    def _learn_episode(self, steps: np.ndarray) -> np.ndarray:
-        n, evidence = self._tally["episodes"][0] + 1, self._evidence
-        shares = bool(evidence and evidence.is_stationary and len(steps))
+    def _learn_episode(self, steps: np.ndarray, role: int) -> np.ndarray:
+        n, sharing = self._tally["episodes"][0] + 1, self._sharing
+        shares = bool(sharing and sharing.is_stationary and len(steps))
         sizes = experience.replay(self._learner, steps, shares, n)
-        if evidence and shares and not evidence.weigh(steps, n):
+        if sharing and shares and not sharing.weigh(steps, n):
             self._tables.forget()  # What the stages lent each other was wrong.
-        elif evidence and evidence.is_stationary and is_due(n):
-            experience.recall(self._learner, evidence.sure_steps())
+        elif sharing and sharing.is_stationary and is_due(n):
+            experience.recall(self._learner, sharing.sure_steps())
         return sizes
 
     def _assemble(self) -> algorithm.Learner:
@@ -239,7 +243,7 @@ class QBRMAgent(Agent):
         return self._tables.policy
 
     def _facts(self) -> Record:
-        found = {"is_stationary": self._evidence.is_stationary} if self._evidence else {}
+        found = {"is_stationary": self._sharing.is_stationary} if self._sharing else {}
         return super()._facts() | found
 
     def _settings(self) -> dict[str, object]:
@@ -253,14 +257,16 @@ class QBRMAgent(Agent):
     def _arrays(self) -> dict[str, np.ndarray]:
         cells, value, _, policy = self._tables
         fields = {name: cells[name] for name in cells.dtype.names or ()}
-        fields |= {"env_evidence": self._evidence.sums} if self._evidence else {}
+        fields |= self._sharing.arrays() if self._sharing else {}
         return super()._arrays() | fields | {"value": value, "policy": policy}
 
     def _restore(self, archive: Archive) -> None:
+        if archive.version == 1 and self._sharing:
+            archive.arrays |= added_since_version_1(archive.arrays)
         super()._restore(archive)
         (cells, value, _, policy), self._learner = self._tables, self._assemble()
-        if self._evidence:
-            self._evidence.is_stationary = archive.metadata["env"]["is_stationary"]
+        if self._sharing:
+            self._sharing.is_stationary = archive.metadata["env"]["is_stationary"]
         if self.model and self._tally["episodes"] != self.num_timesteps // self.horizon:
             raise ValueError("its clock is out of range")
         if not 0 <= policy.min() <= policy.max() < self.shape[2]:

@@ -1,1 +1,11 @@
-"""The learner for the total: it keeps each cell's outcomes (`memory`), and plans on them."""
+"""The learner of a static risk measure. It keeps what each cell has led to, and plans on that.
+
+    agent        What a user holds.
+    gathering    Steps, from a model or a black box, as rows for the `buffer`.
+    experience   The buffer at one moment, as a table to plan on, and the policies that it gives.
+    exploration  What a black box's training episodes do.
+    trials       Its other episodes, which choose among those policies and measure the winner.
+    held_out     A value from the experience alone, for a plan that no episode has measured.
+
+`planning.static` defines cell, atom and earned. A *pair* is a (state, action).
+"""

@@ -1,6 +1,8 @@
 """`StaticAgent`: what a user holds."""
 
 import math
+import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,9 +10,13 @@ from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
-from risk_rl.agents.static.gathering import note_episode, sweep, try_action
-from risk_rl.agents.static.memory import Memory
-from risk_rl.archives import Archive
+from risk_rl.agents.static.buffer import Buffer, Contents
+from risk_rl.agents.static.experience import Experience
+from risk_rl.agents.static.exploration import Guide, Guides, guided_action, trial_action
+from risk_rl.agents.static.gathering import atoms_of_log, note_episode, sweep
+from risk_rl.agents.static.held_out import held_out_estimate
+from risk_rl.agents.static.trials import RECIPES, Trials
+from risk_rl.archives import Archive, File
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
@@ -19,20 +25,24 @@ from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
 from risk_rl.model.arguments import initial_chances
 from risk_rl.model.columns import Transitions
-from risk_rl.model.logs import read_log
+from risk_rl.model.logs import Log, read_log
+from risk_rl.model.model import model_of_log
+from risk_rl.planning.cross_validation import held_out_value
+from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.static import StaticPlan
-from risk_rl.planning.static.atoms import ATOM
-from risk_rl.planning.static.caution import Caution
-from risk_rl.planning.static.objectives import Luck, Search, objective_for
-from risk_rl.planning.static.table import ENDED, Table
+from risk_rl.planning.static.objectives import objective_for
+from risk_rl.planning.static.solver import best_plan, candidates_for
+from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# In standard errors: for choosing an action, and for the value that earlier stages see.
-_HOPEFUL, _WARY = (3.0, 0.75), (-1.0, -0.7)
+_FIRST_TRIAL_ROLE = len(Guide)  # An episode's role is a guide, or this plus its part in a trial.
+# The size of a measurement on a model, as `solve_static` counts it: if it is compiled, and if not.
+_SCENARIOS, _SCENARIOS_IN_PYTHON = 50_000, 1000
+_POINTS_TO_LOG = 256  # A curve in TensorBoard needs no more.
 
 
 class StaticAgent(Agent):
@@ -70,26 +80,34 @@ class StaticAgent(Agent):
         if isinstance(env, ObserveEarned):
             discount = env.discount if discount is None else discount
         super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
-        objective_for(risk)
-        self._memory, (horizon, n_states, n_actions) = Memory(self.shape), self.shape
-        # For a model: its cells, and the draw that the stage under way is meeting.
-        self._places = np.argwhere(self.model.dynamics.allowed).copy() if self.model else None
-        self._noise = np.zeros(1 + self.model.dynamics.noise_size if self.model else 0)
-        # For a black box.
-        self._visits = np.zeros((horizon + 1, n_states, n_actions), np.int64)
-        self._forbidden, self._next_plan = np.zeros(self.shape, bool), np.zeros(1, np.int64)
-        # What is known of how episodes begin and end; the rest is 0, and then learned.
-        self._initial, self._terminal = np.zeros(n_states), np.zeros(n_states + 1)
+        self._objective = objective_for(risk)
+        horizon, n_states, n_actions = self.shape
+        self._buffer = Buffer(self.shape)
+        self._planned: tuple[int, StaticPlan] | None = None  # With the timesteps that it is for.
+        self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
+        self._log: Log | None = None
+
+        # What is known of how episodes begin and end. The rest is 0, and is then learned.
+        self._initial = np.zeros(n_states)
+        self._terminal = np.zeros(n_states + 1)
         self._is_sampled = np.array(self.model is not None)
+        self._noise = np.zeros(0)  # The draw that a model's stage under way is meeting.
         if self.model:
             self._initial[:] = self.model.initial_distribution
             self._terminal[:-1] = self.model.terminal_reward
+            self._noise = np.zeros(1 + self.model.dynamics.noise_size)
+            self._cells = np.argwhere(self.model.dynamics.allowed).copy()
         if self._mixture:  # The bulk of the total matters too, so half of the draws stay true.
             self._mixture.cells["theta"] = 1
             self._mixture.cells["theta"][..., 0] = self._mixture.stages["peaks"].shape[1]
-        self._guide: tuple | None = None
-        self._planned: tuple[int, StaticPlan] | None = None
-        self._known = np.zeros(self.shape, bool)  # The cells that the last plan could choose from.
+
+        # For a black box.
+        self._visits = np.zeros((horizon + 1, n_states, n_actions), np.int64)  # Last: all stages.
+        self._forbidden = np.zeros(self.shape, bool)
+        self._guides: Guides | None = None
+        self._next_plan = np.zeros(1, np.int64)  # The timestep at which the guides expire.
+        self._guided_at = np.zeros(1, np.int64)  # And that at which they were made.
+        self._trials = Trials(self._objective, horizon * getattr(self.env, "num_envs", 1))
 
     @classmethod
     def from_transitions(
@@ -109,39 +127,46 @@ class StaticAgent(Agent):
         without that column wherever a row does not follow from the one before it.
         """
         log = read_log(transitions, horizon, n_states, n_actions)
+        if initial_state is None:
+            initial = log.starts()
+        else:
+            states = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
+            start = np.asarray(states.state_numbers(initial_state)).item()
+            initial = initial_chances(start, None, log.layout.states)
+        agent = cls._of_log(log, risk, discount, initial)
+        log.warn_of_blind(agent._known)
+        return agent
+
+    @classmethod
+    def _of_log(cls, log: Log, risk: RiskMeasure, discount: float, initial: np.ndarray) -> Self:
         spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
         agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
-        if initial_state is None:
-            agent._initial[:] = log.starts()
-        else:
-            start = np.asarray(spaces.state_numbers(initial_state)).item()
-            agent._initial[:] = initial_chances(start, None, log.layout.states)
+        agent._log, agent.trained_on = log, log.digest
+        agent._initial[:] = initial
+        agent._buffer.add(atoms_of_log(log))
         np.add.at(agent._visits[-1], (log.state, log.action), 1)
-        # Stages share their outcomes until they are seen to differ, so the first speaks for all.
-        rows = np.zeros(len(log.state), ATOM)
-        rows["cell"] = np.ravel_multi_index((log.stages, log.state, log.action), log.shape)
-        rows["next_state"] = np.where(log.terminated, ENDED, log.next_state)
-        rows["reward"], rows["weight"] = log.reward, log.likelihood_ratio
-        agent._memory.settle(rows)
-        agent._tally["timesteps"] = len(rows)
-        log.warn_of_blind(agent._table(with_recent=True)[0].allowed)
+        agent._tally["timesteps"] = len(log)
         return agent
 
     @property
     def plan(self) -> StaticPlan:
-        """Its policy now, which `action` and `predict` follow."""
+        """Its policy now, which `action` and `predict` follow.
+
+        On a black box that is the winner of the last trial, whose episodes also give its value.
+        """
         if not self._planned or self._planned[0] != self.num_timesteps:
-            self._planned = self.num_timesteps, self.plan_for(self._risk)
+            plan = self._saved_plan or self._champions_plan() or self._new_plan(self._risk)
+            self._planned = self.num_timesteps, plan
         return self._planned[1]
 
     def plan_for(self, risk: RiskMeasure) -> StaticPlan:
         """The plan for another objective, from the same experience and with no new step."""
-        return self._final_plan(risk, n_points=None)
+        return self.plan if risk == self._risk else self._new_plan(risk)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
         cell = locate(self.shape, t, self.spaces.state_numbers(state))
-        return self._act(cell, self.plan.numbers(*cell, earned), self._known, None, True)
+        return self._act(cell, self.plan.numbers(*cell, earned), None, True)
 
     def predict(
         self,
@@ -154,98 +179,163 @@ class StaticAgent(Agent):
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
         t, states, earned = cell_of(self.spaces, self.horizon, observation, 3)
         numbers = self.plan.numbers(t, states, earned)
-        return self._act((t, states), numbers, self._known, action_masks, deterministic), None
+        return self._act((t, states), numbers, action_masks, deterministic), None
 
     def to_frame(self) -> "pd.DataFrame":
         """Its plan's."""
         return self.plan.to_frame()
 
     def _train(self, model: Model, n_steps: int) -> None:
-        assert self._places is not None
-        memory, draws = self._memory, new_draws(1, model.dynamics.noise_size, self._mixture)
+        buffer, draws = self._buffer, new_draws(1, model.dynamics.noise_size, self._mixture)
         draws["ratio"], draws["noise"] = self._noise[0], self._noise[1:]
-        with model.dynamics.compiled(
-            "sample", "step", *["density"] * bool(self._mixture)
-        ) as handle:
-            while True:
-                room = len(memory.recent) - self.horizon - memory.n_recent
-                rows = memory.recent[memory.n_recent :][: min(n_steps, room)]
-                position = self.num_timesteps % len(self._places)
-                drawing = self._places, position, self._rngs[0], draws
+        functions = ("sample", "step", "density") if self._mixture else ("sample", "step")
+        with model.dynamics.compiled(*functions) as handle:
+            while True:  # Even with no steps to take, so that it is compiled.
+                rows = buffer.recent[buffer.n_recent :][: min(n_steps, buffer.room)]
+                position = self.num_timesteps % len(self._cells)
+                drawing = self._cells, position, self._rngs[0], draws
                 sweep(handle, self._mixture, *drawing, rows, model.n_actions)
-                memory.n_recent, n_steps = memory.n_recent + len(rows), n_steps - len(rows)
-                self._tally["timesteps"] += len(rows)
                 self._noise[:] = *draws["ratio"], *draws["noise"][0]
-                if len(rows) == room:
-                    memory.settle()
+                self._tally["timesteps"] += len(rows)
+                buffer.n_recent += len(rows)
+                n_steps -= len(rows)
+                if not buffer.room:
+                    buffer.settle()
                 if not n_steps:
                     return
 
+    def _advance(self, n_steps: int) -> None:
+        super()._advance(n_steps)
+        self._trials.close_if_due(self.num_timesteps)
+
+    def _next_role(self) -> int:
+        part = self._trials.next_part(self.num_timesteps, self.num_episodes, self._experience)
+        if part is None:
+            return int(self._current_guides().pick(self._rngs[1].random()))
+        return _FIRST_TRIAL_ROLE + part
+
     def _choose(self, here: Situation) -> int:
-        t, state, earned, allowed, _, explores = here
-        guide = self._guide or self._plan_to_explore()
+        t, state, earned, allowed, _, explores, role = here
+        if role >= _FIRST_TRIAL_ROLE:
+            policy = self._trials.policy(role - _FIRST_TRIAL_ROLE)
+            return trial_action(policy, t, state, earned, allowed, self._visits, self._forbidden)
+        policy, known = self._current_guides().directions(role)
         seen = self._visits, self._forbidden
-        return try_action(t, state, earned, allowed, explores, guide, *seen)
+        return guided_action(policy, known, t, state, earned, allowed, explores, *seen)
 
-    def _learn_episode(self, steps: np.ndarray) -> None:
-        memory, now = self._memory, self.num_timesteps
-        memory.n_recent += note_episode(steps, memory.recent[memory.n_recent :], *self.shape[1:])
-        is_full = memory.n_recent > len(memory.recent) - self.horizon
-        if len(steps) and (is_full or now >= self._next_plan[0]):
-            memory.settle()
-            _, known = self._plan_to_explore()
-            # Plan again when the experience has grown by 4%, or by up to 25% if planning is dear.
-            cost = 500 + known.size / 20
-            self._next_plan[0] = now + np.clip(cost, 0.04 * now, 0.25 * now + 20)
+    def _learn_episode(self, steps: np.ndarray, role: int) -> None:
+        buffer, now = self._buffer, self.num_timesteps
+        buffer.n_recent += note_episode(steps, buffer.recent[buffer.n_recent :], *self.shape[1:])
+        if role >= _FIRST_TRIAL_ROLE:
+            *_, rewards, ratios = steps.T
+            total = rewards @ self.discount ** np.arange(len(steps))
+            self._trials.record(role - _FIRST_TRIAL_ROLE, total, ratios.prod())
+        if len(steps) and (buffer.room < 0 or now >= self._next_plan[0]):
+            buffer.settle()
+            self._guides, self._guided_at[0] = None, now
+            self._next_plan[0] = now + self._current_guides().lifetime
 
-    def _plan_to_explore(self) -> tuple:
-        """From the settled outcomes alone, so that a loaded agent finds the same one."""
-        table, span = self._table(with_recent=False)
-        search = Search(table, Caution(*_HOPEFUL, span or 1.0), 128)
-        self._guide = objective_for(self._risk).policies(search)[0], table.allowed
-        return self._guide
+    def _current_guides(self) -> Guides:
+        """From the settled outcomes alone, so that a loaded agent finds the same ones."""
+        if self._guides is None:
+            experience = self._experience(self._buffer.settled)
+            self._guides = Guides(experience, self._objective, int(self._guided_at[0]))
+        return self._guides
 
-    def _final_plan(self, risk: RiskMeasure, n_points: int | None) -> StaticPlan:
-        table, span = self._table(with_recent=True)
-        permitted = np.broadcast_to(self._feasible, self.shape) & ~self._forbidden
-        allowed = table.allowed & permitted
-        allowed |= table.allowed & ~allowed.any(axis=2, keepdims=True) & self._feasible
-        self._known = allowed
-        # A model's cells meet the same draws, so their errors cancel where actions are compared.
-        caution = Caution() if self._is_sampled else Caution(*_WARY, span)
-        table = table._replace(allowed=allowed)
-        objective = objective_for(risk)
-        policy = objective.policies(Search(table, caution, n_points))[0]
-        # Where nothing was tried, any action that may be taken will have to do.
-        tries = self._visits[-1] + self._visits[-1].sum(axis=0) / (1 + 2 * self._visits[-1].sum())
-        seen = permitted * (1 + ~self._forbidden.any(axis=0) + tries)
-        blind = ~allowed.any(axis=2)
-        policy.actions[policy.starts[:-1][blind.ravel()]] = seen.argmax(axis=2)[blind]
-        value = objective.on_table(table, policy, Luck(0, 0))
-        return StaticPlan(risk, policy, self.spaces, self.discount, value)
+    def _experience(self, contents: Contents | None = None) -> Experience:
+        return Experience(
+            contents or self._buffer.everything(),
+            np.broadcast_to(self._feasible, self.shape),
+            self._forbidden.copy(),
+            self._visits[-1].copy(),
+            self._initial,
+            self._terminal,
+            self.discount,
+            bool(self._is_sampled),
+        )
 
-    def _table(self, with_recent: bool) -> tuple[Table, float]:
-        table, span = self._memory.table(with_recent, bool(self._is_sampled))
-        initial = self._initial if self._initial.any() else table.initial
-        table = table._replace(terminal_reward=self._terminal, discount=self.discount)
-        return table._replace(initial=initial), span
+    def _champions_plan(self) -> StaticPlan | None:
+        if not (champion := self._trials.champion):
+            return None
+        measure = partial(champion.estimate, self._objective.risk, self._experience())
+        return self._plan_of(self._risk, champion.policy).with_estimate(measure)
+
+    def _new_plan(self, risk: RiskMeasure) -> StaticPlan:
+        """Its value comes from the best luck at hand that did not choose it."""
+        objective, experience = objective_for(risk), self._experience()
+        if model := self.model:
+            search = experience.search()
+            found = [experience.completed(x, search) for x in candidates_for(objective, search)]
+            n_scenarios = _SCENARIOS if model.dynamics.is_compiled else _SCENARIOS_IN_PYTHON
+            return best_plan(model, risk, found, n_scenarios, 0)
+        champion = self._trials.champion
+        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else True
+        plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
+        if self._log:
+            return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))
+        measure = partial(held_out_estimate, experience, heeds_clock, objective, plan.thresholds)
+        return plan.with_estimate(measure)
+
+    def _plan_of(self, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:
+        return StaticPlan(risk, policy, self.spaces, self.discount, trained_on=self.trained_on)
+
+    def _estimate_from_log(self, log: Log, plan: StaticPlan) -> Estimate:
+        def refit(part: Model) -> StaticPlan:
+            assert part.log
+            return self._of_log(part.log, plan.risk, self.discount, self._initial).plan
+
+        starts = dict(enumerate(self._initial))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # They were given.
+            model = model_of_log(log, discount=self.discount, initial_distribution=starts)
+        return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
 
     def _policy_to_log(self) -> StaticPlan:
-        return self._final_plan(self._risk, n_points=256)
+        if self._trials.champion:
+            return self.plan
+        policy = self._experience().favourite(self._objective, most_points=_POINTS_TO_LOG)
+        return self._plan_of(self._risk, policy)
+
+    @property
+    def _known(self) -> np.ndarray:
+        if not self._is_from_log:
+            was_tried = self._is_sampled | (self._visits[-1] > 0)
+            return self._feasible & ~self._forbidden & was_tried
+        return self._current_guides().experience.table().allowed
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        names = "noise visits forbidden next_plan initial terminal is_sampled"
+        names = "noise visits forbidden next_plan guided_at initial terminal is_sampled"
         own = {name: getattr(self, f"_{name}") for name in names.split()}
-        return super()._arrays() | self._memory.arrays() | own
+        return super()._arrays() | self._buffer.arrays() | own
+
+    def _results(self) -> dict[str, np.ndarray]:
+        """Its plan, if that rests on a model or a log, which the file does not hold."""
+        if not (self.model or self._log or self._saved_plan):
+            return {}
+        return self.plan.thresholds.arrays("plan_") | {
+            "plan_estimate": np.array(self.plan.estimate)
+        }
+
+    def _write(self, path: File, more: dict[str, np.ndarray]) -> None:
+        super()._write(path, more | self._trials.arrays())
 
     def _restore(self, archive: Archive) -> None:
-        self._memory.restore(archive)
+        arrays = archive.arrays
+        if archive.version == 1:  # It held no trials.
+            arrays |= self._trials.arrays() | {"guided_at": arrays["clock"][:1]}
+        self._buffer.restore(archive)
+        self._trials.restore(arrays, self.shape)
         if self.env is None:
-            self._noise = np.zeros(len(archive.arrays["noise"]))
+            self._noise = np.zeros(len(arrays["noise"]))
         super()._restore(archive)
         if self.model:  # It may start elsewhere, and the outcomes still hold.
             self._initial[:] = self.model.initial_distribution
-        if not (
-            self._initial.min() >= 0 and math.isfinite(self._initial.sum() + self._terminal.sum())
-        ):
+        is_finite = math.isfinite(self._initial.sum() + self._terminal.sum())
+        if not (is_finite and self._initial.min() >= 0):
             raise ValueError("its start or its terminal rewards are impossible")
+        if episode := self._black_box.episode:
+            part = episode.role - _FIRST_TRIAL_ROLE
+            if episode.role not in list(Guide) and not self._trials.has(part):
+                raise ValueError("its unfinished episode has no policy to follow")
+        if self.env is None and "plan_estimate" in arrays:
+            plan = self._plan_of(self._risk, ThresholdPolicy.read(arrays, self.shape, "plan_"))
+            self._saved_plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))

@@ -1,10 +1,12 @@
-"""How the static learner comes by its outcomes: from a model, and from a black box."""
+"""How the static learner comes by its outcomes: from a model, a black box or a log."""
 
 import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model.calls import Handle, draw, step
-from risk_rl.planning.thresholds import ThresholdPolicy, action_at
+from risk_rl.model.logs import Log
+from risk_rl.planning.static.atoms import ATOM
+from risk_rl.planning.static.table import ENDED
 from risk_rl.sampling.mixture import Mixture, propose, weigh
 
 
@@ -30,7 +32,8 @@ def sweep(
         if position == 0 or t != places[position - 1, 0]:
             _draw(model, sampler, t, rng, draws[0])
         row.next_state, row.reward = step(model, (t, state, action), draws[0].noise)
-        row.cell, row.weight = (t * model.n_states + state) * n_actions + action, draws[0].ratio
+        row.cell = (t * model.n_states + state) * n_actions + action
+        row.weight = draws[0].ratio
         position = position + 1 if position + 1 < len(places) else 0
 
 
@@ -52,40 +55,21 @@ def _draw(
 def note_episode(steps: np.ndarray, rows: np.ndarray, n_states: int, n_actions: int) -> int:
     """Write a black box's steps as atoms, and count those that have any weight."""
     n = 0
-    for t in range(len(steps)):
+    for t, (state, action, next_state, reward, ratio) in enumerate(steps):
         row = rows[n]
-        row.cell = (t * n_states + int(steps[t, 0])) * n_actions + int(steps[t, 1])
-        row.next_state, row.reward, row.weight = int(steps[t, 2]), steps[t, 3], steps[t, 4]
+        row.cell = (t * n_states + int(state)) * n_actions + int(action)
+        row.next_state = int(next_state)
+        row.reward = reward
+        row.weight = ratio
         n += row.weight > 0
     return n
 
 
-@jit
-def try_action(
-    t: int,
-    state: int,
-    surplus: float,
-    allowed: np.ndarray,
-    explores: bool,
-    guide: tuple[ThresholdPolicy, np.ndarray],
-    visits: np.ndarray,
-    forbidden: np.ndarray,
-) -> int:
-    """An action that nothing is known of; else the plan's, or when exploring the one tried least.
-
-    `guide` is the plan's grid and actions, and the cells that it knows. `visits` has a last row for
-    all stages together.
-    """
-    (policy, known), least, fewest = guide, 0, (True, np.inf, np.inf)
-    for action in range(len(allowed)):
-        is_known = known[t, state, action] or visits[t, state, action] > 0
-        tries = is_known, float(visits[t, state, action]), float(visits[-1, state, action])
-        if allowed[action] and tries < fewest:
-            least, fewest = action, tries
-        forbidden[t, state, action] |= not allowed[action]
-    action = action_at(policy, t, state, surplus)
-    if explores or not (fewest[0] and allowed[action] and known[t, state, action]):
-        action = least
-    visits[t, state, action] += 1
-    visits[-1, state, action] += 1
-    return action
+def atoms_of_log(log: Log) -> np.ndarray:
+    """Without t, all go to the first stage, which then speaks for the others."""
+    rows = np.zeros(len(log), ATOM)
+    rows["cell"] = np.ravel_multi_index((log.stages, log.state, log.action), log.shape)
+    rows["next_state"] = np.where(log.terminated, ENDED, log.next_state)
+    rows["reward"] = log.reward
+    rows["weight"] = log.likelihood_ratio
+    return rows

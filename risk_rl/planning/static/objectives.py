@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +15,12 @@ from risk_rl.planning.estimates import Estimate, from_episodes, from_repeats
 from risk_rl.planning.rollouts import totals_of_thresholds
 from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.curves import ROUNDING, Utility
-from risk_rl.planning.static.exponential import EntropicSolution, best_evar, solve_entropic
-from risk_rl.planning.static.surplus import SurplusSolution, solve_surplus, work_per_point
+from risk_rl.planning.static.exponential import best_evar, solve_entropic
+from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.table import Table, table_of
 from risk_rl.planning.static.totals import exact_totals, sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
-# The points of a curve. A small table gets as many as this work allows, and so an exact answer.
-_WORK, _MOST_POINTS = 1e7, 2**15
-# Interpolation adds a little variance at each stage, by the square of the points' spacing. So the
-# fewest points grow with the root of the number of stages.
-_POINTS_PER_ROOT_STAGE, _FEWEST_POINTS = 40, 160
 # Pure CVaR would give up any amount of the mean for the last billionth of a chance of a miss. So
 # its first candidate leaves the mean this weight.
 _LEAST_MEAN_WEIGHT = 0.005
@@ -50,39 +44,6 @@ class Luck(NamedTuple):
     seed: int
     n_scenarios: int  # That planning had. More of them also buy more episodes.
     effort: float = 1.0  # A share of the usual work.
-
-
-@dataclass(frozen=True)
-class Search:
-    """What an objective looks for its policies in. Without `n_points`, they suit the table."""
-
-    table: Table
-    caution: Caution = Caution()  # noqa: RUF009 (immutable)
-    n_points: int | None = None
-
-    @cached_property
-    def neutral(self) -> EntropicSolution:
-        return solve_entropic(self.table, 0.0, self.caution)
-
-    @cached_property
-    def is_large(self) -> bool:
-        """Whether even the fewest points take all the work that is allowed."""
-        return self._affordable_points <= self._fewest_points
-
-    def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution:
-        """`fineness` multiplies the points."""
-        suitable = fineness * max(self._affordable_points, self._fewest_points)
-        n_points = self.n_points or min(suitable, _MOST_POINTS)
-        return solve_surplus(self.table, utility, self.caution, n_points, self.neutral.scores)
-
-    @cached_property
-    def _affordable_points(self) -> int:
-        return int(_WORK / (work_per_point(self.table).sum() + 1))
-
-    @cached_property
-    def _fewest_points(self) -> int:
-        n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))  # That count.
-        return max(int(_POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)), _FEWEST_POINTS)
 
 
 @dataclass(frozen=True)
@@ -133,7 +94,7 @@ class _MeanCVaR(_WithTarget):
     def policies(self, search: Search) -> list[ThresholdPolicy]:
         mean_weight = 1 - self.risk.weight
         if mean_weight == 1:
-            return [ThresholdPolicy.of_table(search.neutral.policy)]
+            return [search.neutral_policy]
         if mean_weight >= _LEAST_MEAN_WEIGHT:
             return [self._best_policy(search, mean_weight)[0]]
         lenient, tail_scale = self._best_policy(search, _LEAST_MEAN_WEIGHT)
@@ -192,7 +153,7 @@ class _WithoutTarget(Objective):
 
 class _Mean(_WithoutTarget):
     def policies(self, search: Search) -> list[ThresholdPolicy]:
-        return [ThresholdPolicy.of_table(search.neutral.policy)]
+        return [search.neutral_policy]
 
     def best_value(self, table: Table) -> float:
         return solve_entropic(table, 0.0, Caution()).value

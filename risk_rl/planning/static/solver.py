@@ -20,7 +20,8 @@ from risk_rl.model import Model
 from risk_rl.planning.cross_validation import held_out_value
 from risk_rl.planning.estimates import Estimate, from_episodes
 from risk_rl.planning.plan import StaticPlan
-from risk_rl.planning.static.objectives import Luck, Objective, Search, objective_for
+from risk_rl.planning.static.objectives import Luck, Objective, objective_for
+from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.static.totals import sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
@@ -83,17 +84,7 @@ class Solver:
     def plan(self, risk: RiskMeasure) -> StaticPlan:
         model, objective = self._model, objective_for(risk)
         candidates = candidates_for(objective, self._search)
-        best = best_on(model, objective, candidates, self._n_scenarios, self._seed)
-        plan = StaticPlan(risk, best, Spaces.of_layout(model.horizon, model.layout), model.discount)
-        if model.log:  # Its outcomes are the very luck that chose the plan.
-            refit = partial(
-                _solve, risk=risk, n_scenarios=1, seed=self._seed, n_points=self._search.n_points
-            )
-            measure = partial(held_out_value, model, plan, objective.risk, refit, self._seed)
-            return replace(plan, measurement=measure, trained_on=model.log.digest)
-        plan = plan.with_estimate(
-            partial(value_on, model, objective, best, self._n_scenarios, self._seed)
-        )
+        plan = best_plan(model, risk, candidates, self._n_scenarios, self._seed)
         if model.dynamics.outcomes:
             return plan
         promise = self._promise(objective, candidates[0])
@@ -129,13 +120,27 @@ class Solver:
 def candidates_for(objective: Objective, search: Search) -> list[ThresholdPolicy]:
     """The objective's own, and then the risk-neutral policy unless it is one of them."""
     found = objective.policies(search)
-    neutral = ThresholdPolicy.of_table(search.neutral.policy)
-    if any(np.array_equal(policy.actions, neutral.actions) for policy in found):
+    if any(policy.acts_as(search.neutral_policy) for policy in found):
         return found
-    return [*found, neutral]
+    return [*found, search.neutral_policy]
 
 
-def best_on(
+def best_plan(
+    model: Model, risk: RiskMeasure, candidates: list[ThresholdPolicy], n_scenarios: int, seed: int
+) -> StaticPlan:
+    """The candidate that measures best. Its value is measured when it is first asked for."""
+    objective = objective_for(risk)
+    best = _best_of(model, objective, candidates, n_scenarios, seed)
+    plan = StaticPlan(risk, best, Spaces.of_layout(model.horizon, model.layout), model.discount)
+    if model.log:  # Its outcomes are the very luck that chose the plan.
+        refit = partial(solve_static, risk=risk, seed=seed)
+        measure = partial(held_out_value, model, plan, objective.risk, refit, seed)
+        return replace(plan, measurement=measure, trained_on=model.log.digest)
+    luck = Luck(seed + _MEASURING_SEED, n_scenarios)
+    return plan.with_estimate(partial(_measure, model, objective, best, luck))
+
+
+def _best_of(
     model: Model,
     objective: Objective,
     candidates: list[ThresholdPolicy],
@@ -157,13 +162,6 @@ def best_on(
     best = max(estimates)
     enough = best.low - _EQUALLY_GOOD * abs(best.low)
     return next(one for one, x in zip(candidates, estimates, strict=True) if x.value >= enough)
-
-
-def value_on(
-    model: Model, objective: Objective, policy: ThresholdPolicy, n_scenarios: int, seed: int
-) -> Estimate:
-    """On noise that neither planning nor `best_on` meets with this seed."""
-    return _measure(model, objective, policy, Luck(seed + _MEASURING_SEED, n_scenarios))
 
 
 def _measure(model: Model, objective: Objective, policy: ThresholdPolicy, luck: Luck) -> Estimate:

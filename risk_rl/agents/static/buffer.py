@@ -1,0 +1,73 @@
+"""What the static learner keeps: each cell's outcomes as atoms, and its latest steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_rl.archives import Archive
+from risk_rl.memory import require_memory
+from risk_rl.planning.static.atoms import ATOM, gather
+from risk_rl.planning.static.table import ENDED
+
+ATOMS_PER_CELL = 64
+_BYTES_PER_CELL = 400.0
+# Merging looks at every atom, so it waits for this many steps for each cell, within the limits.
+_WAITING_PER_CELL, _WAITING = 32, (2**12, 2**18)
+
+
+class Contents(NamedTuple):
+    atoms: np.ndarray
+    squares: np.ndarray  # For each cell, the sum of its steps' squared weights.
+
+
+class Buffer:
+    """New steps wait in `recent`, until `settle` merges them into the atoms."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        self._shape, self._n_cells = shape, math.prod(shape)
+        require_memory(
+            _BYTES_PER_CELL * self._n_cells, f"the outcomes of (horizon, states, actions) = {shape}"
+        )
+        self.settled = Contents(np.empty(0, ATOM), np.zeros(self._n_cells))
+        self._capacity = int(np.clip(_WAITING_PER_CELL * self._n_cells, *_WAITING))
+        self.recent = np.zeros(self._capacity + shape[0], ATOM)  # An episode may run over.
+        self.n_recent = 0
+
+    @property
+    def room(self) -> int:
+        """The steps that may still wait."""
+        return self._capacity - self.n_recent
+
+    def everything(self) -> Contents:
+        return self._settled_with(self.recent[: self.n_recent])
+
+    def settle(self) -> None:
+        self.settled = self.everything()
+        self.n_recent = 0
+
+    def add(self, steps: np.ndarray) -> None:
+        """Any number at once."""
+        self.settled = self._settled_with(steps)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self.settled._asdict() | {"recent": self.recent[: self.n_recent]}
+
+    def restore(self, archive: Archive) -> None:
+        self.settled = self.settled._replace(atoms=np.empty(len(archive.arrays["atoms"]), ATOM))
+        self.n_recent = len(archive.arrays["recent"])
+        archive.fill(self.arrays())
+        rows = np.concatenate([self.settled.atoms, self.recent[: self.n_recent]])
+        is_cell = (rows["cell"] >= 0) & (rows["cell"] < self._n_cells)
+        is_state = (rows["next_state"] >= ENDED) & (rows["next_state"] < self._shape[1])
+        is_finite = np.isfinite(rows["reward"] + rows["variance"] + rows["weight"])
+        is_usable = is_cell & is_state & is_finite & (rows["weight"] > 0) & (rows["variance"] >= 0)
+        if not is_usable.all() or self.room < 0:
+            raise ValueError("its outcomes hold impossible values")
+
+    def _settled_with(self, steps: np.ndarray) -> Contents:
+        if not len(steps):
+            return self.settled
+        atoms = gather(np.concatenate([self.settled.atoms, steps]), self._n_cells, ATOMS_PER_CELL)
+        squares = np.bincount(steps["cell"], steps["weight"] ** 2, self._n_cells)
+        return Contents(atoms.rows, self.settled.squares + squares)

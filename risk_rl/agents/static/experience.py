@@ -1,0 +1,172 @@
+"""What the static learner knows at one moment, as a table to plan on, and the policies it gives."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from risk_rl.agents.clocks import Evidence, note, stage_groups
+from risk_rl.agents.static.buffer import ATOMS_PER_CELL, Contents
+from risk_rl.compiling import jit
+from risk_rl.planning.static.atoms import gather, outcomes_of
+from risk_rl.planning.static.caution import Caution
+from risk_rl.planning.static.objectives import Objective
+from risk_rl.planning.static.search import Search
+from risk_rl.planning.static.surplus import work_per_point
+from risk_rl.planning.static.table import Table
+from risk_rl.planning.thresholds import ThresholdPolicy
+
+# A plan is wary of what it has seldom tried, by so many standard errors: see `Caution`.
+_CHOOSING, _CARRIED = -1.0, -0.7
+# The errors of many stages add up like a root, not like a sum. So beyond this many stages, the
+# share that is carried back shrinks.
+_FULLY_CARRIED_STAGES = 10
+_WORK, _POINTS = 3e7, (64, 1024)  # Experience is too noisy to be worth as many as a model gets.
+
+
+@dataclass(frozen=True)
+class Experience:
+    contents: Contents
+    feasible: np.ndarray  # (horizon, states, actions), as is the next.
+    forbidden: np.ndarray  # Seen to be masked.
+    tries: np.ndarray  # (states, actions), over all stages.
+    initial: np.ndarray  # The chances of the starting states, or all 0 if they are to be learned.
+    terminal_reward: np.ndarray
+    discount: float
+    is_sampled: bool  # Whether a model gave the outcomes, with one draw for all cells of a stage.
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """For each stage, the number of the group whose outcomes it shares."""
+        evidence = Evidence.empty(self.feasible.shape)
+        _note_atoms(evidence, self.contents.atoms, self._mean_rewards())
+        # Only a model has terminal rewards, for which the last move matters.
+        return stage_groups(evidence, not self.is_sampled, not self.is_sampled)
+
+    @property
+    def has_clock(self) -> bool:
+        return bool(self.groups.any())
+
+    def table(self, heeds_clock: bool = True) -> Table:
+        """Without `heeds_clock`, all stages share their outcomes even where they seem to differ.
+
+        That can be right: where states are bins, t seems to matter because it hints at the rest.
+        """
+        return self._table_by_groups if heeds_clock else self._table_of_all_stages
+
+    def search(self, heeds_clock: bool = True, most_points: int = _POINTS[1]) -> Search:
+        """For policies to hand out."""
+        table = self.table(heeds_clock)
+        allowed = table.allowed & self.feasible & ~self.forbidden
+        # A mask that comes and goes may have forbidden everything.
+        allowed |= table.allowed & self.feasible & ~allowed.any(axis=2, keepdims=True)
+        table = table._replace(allowed=allowed)
+        n_points = np.clip(_WORK / (work_per_point(table).sum() + 1), _POINTS[0], most_points)
+        if self.is_sampled:  # Its cells meet the same draws, so errors cancel between actions.
+            return Search(table, n_points=int(n_points))
+        carried = _CARRIED * min(math.sqrt(_FULLY_CARRIED_STAGES / len(allowed)), 1.0)
+        return Search(table, Caution(_CHOOSING, carried, reward_span(table)), int(n_points))
+
+    def favourite(
+        self, objective: Objective, heeds_clock: bool = True, most_points: int = _POINTS[1]
+    ) -> ThresholdPolicy:
+        """The policy that the recursion likes best."""
+        search = self.search(heeds_clock, most_points)
+        return self.completed(objective.policies(search)[0], search)
+
+    def completed(self, policy: ThresholdPolicy, search: Search) -> ThresholdPolicy:
+        """With an action also where the search had none to go by."""
+        is_blind = ~search.table.allowed.any(axis=2)
+        actions = policy.actions.copy()
+        actions[policy.starts[:-1][is_blind.ravel()]] = self._usual_actions[is_blind]
+        return policy._replace(actions=actions)
+
+    def table_in(self, groups: np.ndarray) -> Table:
+        """The stages of a group share their outcomes."""
+        atoms, squares = self.contents
+        horizon, n_states, n_actions = self.feasible.shape
+        n_pairs = n_states * n_actions
+        # Each group has a block of rows. Whether the last stage ends an episode says nothing of the
+        # others, so it has a block of its own, which borrows from its group and lends nothing.
+        last_block = groups.max() + 1
+        blocks = np.append(groups[:-1], last_block)
+        lends = np.append(groups[:-1] == groups[-1], False)
+        n_rows = (last_block + 1) * n_pairs
+
+        stages, pairs = np.divmod(atoms["cell"], n_pairs)
+        is_lent = lends[stages]
+        rows = np.concatenate([atoms, atoms[is_lent]])
+        own_rows = blocks[stages] * n_pairs + pairs
+        rows["cell"] = np.append(own_rows, last_block * n_pairs + pairs[is_lent])
+
+        squares = squares.reshape(horizon, n_pairs)
+        block_squares = np.zeros((last_block + 1, n_pairs))
+        np.add.at(block_squares, blocks, squares)
+        block_squares[last_block] += squares[lends].sum(axis=0)
+        weights = np.bincount(rows["cell"], rows["weight"], n_rows)
+        has_any = weights > 0
+        counts = np.zeros(n_rows)  # Kish's effective sample size.
+        counts[has_any] = weights[has_any] ** 2 / block_squares.ravel()[has_any]
+
+        return Table(
+            has_any.reshape(-1, n_states, n_actions)[blocks],
+            blocks * n_pairs,
+            *outcomes_of(gather(rows, n_rows, 2 * ATOMS_PER_CELL)),
+            counts=counts,
+            terminal_reward=self.terminal_reward,
+            initial=self._starts(),
+            discount=self.discount,
+        )
+
+    @cached_property
+    def _table_by_groups(self) -> Table:
+        return self.table_in(self.groups) if self.has_clock else self._table_of_all_stages
+
+    @cached_property
+    def _table_of_all_stages(self) -> Table:
+        return self.table_in(np.zeros(len(self.feasible), np.int64))
+
+    @cached_property
+    def _usual_actions(self) -> np.ndarray:
+        """(horizon, states). Of those that may be taken, the most tried there, or else anywhere."""
+        keys = (
+            self.tries.sum(axis=0),
+            self.tries,
+            ~self.forbidden.any(axis=0),
+            self.feasible & ~self.forbidden,
+        )
+        return np.lexsort([-1 * np.broadcast_to(key, self.feasible.shape) for key in keys])[..., 0]
+
+    def _starts(self) -> np.ndarray:
+        if self.initial.any():
+            return self.initial
+        _, n_states, n_actions = self.feasible.shape
+        atoms = self.contents.atoms
+        first = atoms[atoms["cell"] < n_states * n_actions]
+        if not len(first):
+            return np.full(n_states, 1 / n_states)
+        weights = np.bincount(first["cell"] // n_actions, first["weight"], n_states)
+        return weights / weights.sum()
+
+    def _mean_rewards(self) -> np.ndarray:
+        """Of each atom's pair."""
+        atoms = self.contents.atoms
+        pairs = atoms["cell"] % self.tries.size
+        sums = np.bincount(pairs, atoms["weight"] * atoms["reward"])
+        return sums[pairs] / np.bincount(pairs, atoms["weight"])[pairs]
+
+
+def reward_span(table: Table) -> float:
+    return float(np.ptp(table.rewards)) if len(table.rewards) else 0.0
+
+
+@jit
+def _note_atoms(evidence: Evidence, atoms: np.ndarray, means: np.ndarray) -> None:
+    """Rewards count from their mean, so that their size shows their spread."""
+    _, n_states, n_actions, _ = evidence.moments.shape
+    for i, atom in enumerate(atoms):
+        place, action = divmod(atom.cell, n_actions)
+        t, state = divmod(place, n_states)
+        gap = atom.reward - means[i]
+        note(evidence, (t, state, action), atom.next_state, gap, atom.variance, atom.weight)

@@ -1,0 +1,70 @@
+"""A plan's value from an agent's experience alone, where no real episode has measured it.
+
+The same kind of plan is made from two thirds of the steps and scored on the rest, several times
+over. Like any table, this takes the states to be Markov.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from risk_rl.agents.static.buffer import Contents
+from risk_rl.agents.static.experience import Experience
+from risk_rl.planning.estimates import UNMEASURED, Estimate, student_t
+from risk_rl.planning.static.objectives import Luck, Objective
+from risk_rl.planning.thresholds import ThresholdPolicy
+
+_N_SPLITS, _HELD_OUT_SHARE = 6, 1 / 3
+_EFFORT = 0.05  # Of a full measurement, for each score. The luck of the steps outweighs its own.
+
+
+def held_out_estimate(
+    experience: Experience,
+    heeds_clock: bool,
+    objective: Objective,
+    policy: ThresholdPolicy,
+) -> Estimate:
+    """Of `policy`, which is the favourite of all the `experience`."""
+    if not len(experience.contents.atoms):
+        return UNMEASURED
+    rng, luck = np.random.default_rng(0), Luck(0, 1, _EFFORT)
+    groups = experience.groups * heeds_clock
+    scores = []
+    for _ in range(_N_SPLITS):
+        training, held_out = _split(experience, groups, rng)
+        refitted = training.favourite(objective, heeds_clock)
+        scores.append(objective.on_table(held_out.table_in(groups), refitted, luck).value)
+    value = float(np.mean(scores))
+    # Nadeau and Bengio's variance: the splits share their steps, whose luck no repeat averages out.
+    inflation = 1 / _N_SPLITS + _HELD_OUT_SHARE / (1 - _HELD_OUT_SHARE)
+    margin = student_t(_N_SPLITS - 1) * math.sqrt(inflation * np.var(scores, ddof=1))
+    # The policy had more steps than its refits, and a cell with few steps is scored on those that
+    # it was planned on. Either may shift the truth by some of what its own table flatters it.
+    optimism = objective.on_table(experience.table(heeds_clock), policy, luck).value - value
+    return Estimate.around(value, margin + abs(optimism) / 2)
+
+
+def _split(
+    experience: Experience, groups: np.ndarray, rng: np.random.Generator
+) -> tuple[Experience, Experience]:
+    """To plan on, and to score on. A pair with no step held out in a group is scored on them all."""
+    atoms, squares = experience.contents
+    cells, weights = atoms["cell"], atoms["weight"]
+    cell_weights = np.bincount(cells, weights, len(squares))
+    step_weights = squares[cells] / cell_weights[cells]  # 1, unless a sampler drew the steps.
+    n_steps = np.ceil(weights / step_weights - 0.5).astype(np.int64).clip(min=1)
+    shares = rng.binomial(n_steps, _HELD_OUT_SHARE) / n_steps
+
+    stages, pairs = np.divmod(cells, experience.tries.size)
+    is_last = stages == len(groups) - 1  # It lends nothing to its group.
+    rows = (2 * groups[stages] + is_last) * experience.tries.size + pairs
+    has_held_out = np.bincount(rows, shares)[rows] > 0
+
+    def with_shares(kept: np.ndarray) -> Experience:
+        part = atoms[kept > 0]
+        part["weight"] *= kept[kept > 0]
+        part_squares = np.bincount(cells, weights * kept * step_weights, len(squares))
+        return replace(experience, contents=Contents(part, part_squares))
+
+    return with_shares(1 - shares), with_shares(np.where(has_held_out, shares, 1.0))

@@ -1,0 +1,57 @@
+"""A table with the settings of its recursions, in which an objective looks for policies."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from risk_rl.planning.static.caution import Caution
+from risk_rl.planning.static.curves import Utility
+from risk_rl.planning.static.exponential import EntropicSolution, solve_entropic
+from risk_rl.planning.static.surplus import SurplusSolution, solve_surplus, work_per_point
+from risk_rl.planning.static.table import Table
+from risk_rl.planning.thresholds import ThresholdPolicy
+
+# The points of a curve. A small table gets as many as this work allows, and so an exact answer.
+_WORK, _MOST_POINTS = 1e7, 2**15
+# Interpolation adds a little variance at each stage, by the square of the points' spacing. So the
+# fewest points grow with the root of the number of stages.
+_POINTS_PER_ROOT_STAGE, _FEWEST_POINTS = 40, 160
+
+
+@dataclass(frozen=True)
+class Search:
+    """Without `n_points` for each curve, it takes as many as suit the table."""
+
+    table: Table
+    caution: Caution = Caution()  # noqa: RUF009 (immutable)
+    n_points: int | None = None
+
+    @cached_property
+    def neutral(self) -> EntropicSolution:
+        return solve_entropic(self.table, 0.0, self.caution)
+
+    @cached_property
+    def neutral_policy(self) -> ThresholdPolicy:
+        return ThresholdPolicy.of_table(self.neutral.policy)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether even the fewest points take all the work that is allowed."""
+        return self._affordable_points <= self._fewest_points
+
+    def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution:
+        """`fineness` multiplies the points."""
+        suitable = fineness * max(self._affordable_points, self._fewest_points)
+        n_points = self.n_points or min(suitable, _MOST_POINTS)
+        return solve_surplus(self.table, utility, self.caution, n_points, self.neutral.scores)
+
+    @cached_property
+    def _affordable_points(self) -> int:
+        return int(_WORK / (work_per_point(self.table).sum() + 1))
+
+    @cached_property
+    def _fewest_points(self) -> int:
+        n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))  # That count.
+        return max(int(_POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)), _FEWEST_POINTS)
