@@ -269,7 +269,7 @@ class StaticAgent(Agent):
             n_scenarios = _SCENARIOS if model.dynamics.is_compiled else _SCENARIOS_IN_PYTHON
             return best_plan(model, risk, found, n_scenarios, 0)
         champion = self._trials.champion
-        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else True
+        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else not experience.is_thin
         plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
         if self._log:
             return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))

@@ -22,7 +22,8 @@ _CHOOSING, _CARRIED = -1.0, -0.7
 # The errors of many stages add up like a root, not like a sum. So beyond this many stages, the
 # share that is carried back shrinks.
 _FULLY_CARRIED_STAGES = 10
-_WORK, _POINTS = 3e7, (64, 1024)  # Experience is too noisy to be worth as many as a model gets.
+_FEW_STEPS, _THIN_SHARE = 30, 0.05
+_WORK, _POINTS = 3e7, (64, 256)  # Experience is too noisy to be worth as many as a model gets.
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Experience:
     @property
     def has_clock(self) -> bool:
         return bool(self.groups.any())
+
+    @cached_property
+    def is_thin(self) -> bool:
+        """Whether heeding the clock leaves many of the steps in rows that have few."""
+        counts = self.table().counts
+        return self.has_clock and counts[counts < _FEW_STEPS].sum() > _THIN_SHARE * counts.sum()
 
     def table(self, heeds_clock: bool = True) -> Table:
         """Without `heeds_clock`, all stages share their outcomes even where they seem to differ.

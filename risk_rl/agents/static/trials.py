@@ -25,12 +25,15 @@ from risk_rl.planning.thresholds import ThresholdPolicy
 _MARKS = (1, 1.5, 2, 3, 4, 5, 7, 10)  # Times any power of ten.
 # A trial takes the first share of the steps up to its mark, or up to the second to get the episodes
 # that it wants. It is not held if it would have fewer than the fewest.
-_SHARES = 0.1, 0.2
+_SHARES = 0.05, 0.2
 _FEWEST_EPISODES, _WANTED_EPISODES, _MOST_EPISODES = 20, 150, 20_000
 _FEWEST_WAVES = 3  # Of episodes in all lanes of a vector env: to choose, to measure, and to finish.
 _CHOOSING_SHARE = 0.45  # Of a trial's steps.
-_CLEARLY = 0.9  # The chance of being better at which a rival displaces the first candidate.
-_N_RESAMPLES = 100  # Enough to tell that chance.
+# The chance of being better at which a rival displaces the first candidate. It is high, since a few
+# episodes flatter a policy that courts rare disasters. It is lower for one that differs only in
+# whether it heeds a clock, where the data are too thin to say which is right.
+_CLEARLY, _LIKELY = 0.99, 0.8
+_N_RESAMPLES = 200  # Enough to tell those chances.
 
 
 class Recipe(NamedTuple):
@@ -111,6 +114,7 @@ class Trials:
     def arrays(self) -> dict[str, np.ndarray]:
         progress = self._mark, self._choosing_until, self._n_turns, self._winner
         arrays = {"trial": np.array(progress), "trial_episodes": np.array(self._episodes, _EPISODE)}
+        arrays["trial_recipes"] = np.array(list(self._candidates), np.int64)
         for recipe, policy in self._candidates.items():
             arrays |= policy.arrays(f"candidate_{recipe}_")
         if champion := self.champion:
@@ -122,18 +126,16 @@ class Trials:
     def restore(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, int, int]) -> None:
         self._mark, self._choosing_until, self._n_turns, self._winner = arrays["trial"].tolist()
         self._episodes = _checked(arrays["trial_episodes"]).tolist()
-        for recipe in range(len(RECIPES)):
-            if f"candidate_{recipe}_actions" in arrays:
-                self._candidates[recipe] = ThresholdPolicy.read(
-                    arrays, shape, f"candidate_{recipe}_"
-                )
+        for recipe in arrays["trial_recipes"].tolist():
+            policy = ThresholdPolicy.read(arrays, shape, f"candidate_{recipe}_")
+            self._candidates[_known_recipe(recipe)] = policy
         if bool(self._mark) != bool(self._candidates) or self._winner not in (
             _NONE,
             *self._candidates,
         ):
             raise ValueError("its trial lacks a candidate")
         if "champion_recipe" in arrays:
-            recipe = RECIPES.index(RECIPES[int(arrays["champion_recipe"])])
+            recipe = _known_recipe(int(arrays["champion_recipe"]))
             policy = ThresholdPolicy.read(arrays, shape, "champion_")
             self.champion = Champion(recipe, policy, _checked(arrays["champion_episodes"]))
 
@@ -170,7 +172,12 @@ class Trials:
             turns = episodes[episodes["part"] == recipe]
             worst, _ = unseen_extremes(turns, table, policy, rng)
             values[recipe] = resampled_values(self._objective.risk, turns, worst, _N_RESAMPLES, rng)
-        better = [one for one in rivals if np.mean(values[one] > values[first]) >= _CLEARLY]
+
+        def displaces(rival: int) -> bool:
+            is_open = experience.is_thin and not RECIPES[rival].is_neutral
+            return np.mean(values[rival] > values[first]) >= (_LIKELY if is_open else _CLEARLY)
+
+        better = filter(displaces, rivals)
         return max(better, key=lambda one: values[one].mean(), default=first)
 
 
@@ -180,16 +187,23 @@ def next_mark(now: int) -> int:
 
 
 def _candidates(experience: Experience, objective: Objective) -> dict[int, ThresholdPolicy]:
-    """By recipe, with no policy twice."""
+    """By recipe, with the most promising first, and no policy twice."""
     found: dict[int, ThresholdPolicy] = {}
-    for number, recipe in enumerate(RECIPES):
-        if recipe.heeds_clock or experience.has_clock:
-            search = experience.search(recipe.heeds_clock)
-            policy = search.neutral_policy if recipe.is_neutral else objective.policies(search)[0]
+    first = not experience.is_thin
+    for heeds_clock in (first, not first) if experience.has_clock else (True,):
+        search = experience.search(heeds_clock)
+        for is_neutral in (False, True):
+            policy = search.neutral_policy if is_neutral else objective.policies(search)[0]
             policy = experience.completed(policy, search)
             if not any(policy.acts_as(other) for other in found.values()):
-                found[number] = policy
+                found[RECIPES.index(Recipe(is_neutral, heeds_clock))] = policy
     return found
+
+
+def _known_recipe(number: int) -> int:
+    if number not in range(len(RECIPES)):
+        raise ValueError(f"it has a policy of the unknown kind {number}")
+    return number
 
 
 def _checked(episodes: np.ndarray) -> np.ndarray:
