@@ -4,7 +4,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from risk_rl.cli.options import add_settings, assignment, settings_from, tell, value_of
+from risk_rl.files import Record
 from risk_rl.shell import command
+
+_ON_A_LOG = (
+    "The scores with 95% intervals are estimates for the world that the log came from. gap_closed "
+    "and percent_optimal are on the log's own rows, and show only how far training has come."
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from risk_rl.experiments import sweep
-    from risk_rl.experiments.text import columns, needs_training, number, wrapped
+    from risk_rl.experiments.text import columns, needs_training, thin_text, wrapped
 
     grid = {
         key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
@@ -45,10 +51,13 @@ def run(args: Namespace) -> int:
     ]
     scores = [key for key in scores if any(key in row for row in rows)]
     lines = [
-        [*(str(r[k]) for k in (*grid, "status")), *(number(r.get(k)) for k in scores)] for r in rows
+        [*(str(r[k]) for k in (*grid, "status")), *(_cell(r, k) for k in scores)] for r in rows
     ]
     print(wrapped([f"Problem: {settings.problem}", ""]))
     print(f"{columns([*grid, 'status', *scores], lines)}\n")
+    if any("too_thin" in row for row in rows):
+        shortages = [row["too_thin"] for row in rows if row.get("too_thin")]
+        print(wrapped([_ON_A_LOG, *(thin_text("an agent", why) for why in shortages[:1]), ""]))
     print(f"Results: {Path(args.out, 'results.csv')}")
     print(f"Curves: {command('tensorboard', '--logdir', args.out)}")
     length = "--timesteps" if settings.timesteps else "--iterations"
@@ -58,6 +67,15 @@ def run(args: Namespace) -> int:
     for row in failed:
         tell(f"risk-rl: error: {row['run']} failed: {row['error']}")
     return 1 if failed else 0
+
+
+def _cell(row: Record, key: str) -> str:
+    from risk_rl.experiments.log_summary import estimate_in
+    from risk_rl.experiments.text import number, with_span
+
+    if "too_thin" in row and f"{key}_low" in row:
+        return with_span(estimate_in(row, key), abs(row[key]))
+    return number(row.get(key))
 
 
 def _values(text: str) -> list[object]:

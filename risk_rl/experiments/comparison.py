@@ -82,6 +82,9 @@ def compare(
     A black box is rolled out, by default 10,000 times. It has no baselines or frontiers that need a
     model, but a `StaticAgent` among the policies gives it a static frontier.
 
+    On a log's model, the scores are estimates for the world that the log came from, by
+    cross-validation. A policy that was trained on that log beforehand is marked `in_sample`.
+
     Args:
         policies: By name: whatever `simulate` takes. An untrained agent is trained first, as
             Q-learning is, for `timesteps`: by default a million iterations, or steps of a black
@@ -138,12 +141,15 @@ def compare(
         planner,
     )
     results: dict[str, Result] = {}
+    is_wrapped_log = not arena.model and bool(getattr(model_under(arena.env), "log", None))
 
     def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
         progress(label)
         entry = make(*arguments)
         while entry.name in results:  # A user's policy keeps its name.
             entry.name += " (built in)"
+        if is_wrapped_log:  # Its wrappers cannot be put on a model of part of the rows.
+            entry.in_sample = True
         results[entry.name] = score(entry, lineup)
         return results[entry.name]
 

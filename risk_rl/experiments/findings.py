@@ -7,7 +7,7 @@ import numpy as np
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.scores import Estimate, Result, gain
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import gap_text, needs_training, number
+from risk_rl.experiments.text import gap_text, needs_training, number, span, thin_text
 
 _FEWEST_IN_TAIL = 10
 _KINDS = {
@@ -18,70 +18,153 @@ _KINDS = {
 
 def recommendation(comparison: Standings) -> list[str]:
     """Paragraphs: the choice, its price and its gain, how sure those are, and the rule."""
+    chosen = comparison.recommended
+    choice = f'Recommendation: use "{chosen.name}". {_KINDS.get(chosen.kind, "")}'.strip()
+    sureness = _sureness_on_log(comparison) if comparison.log else [_sureness(comparison)]
+    return [choice, _trade(comparison), *sureness, _rule(comparison)]
+
+
+def _trade(comparison: Standings) -> str:
     chosen, neutral = comparison.recommended, comparison.neutral
     worst, scale = worst_share(comparison), scale_of(comparison)
-    role = "aims only at" if neutral.is_baseline(NEUTRAL, Q_LEARNING) else "has the best result on"
-    lines = [f'Recommendation: use "{chosen.name}". {_KINDS.get(chosen.kind, "")}'.strip()]
-    n = min(len(chosen.totals), len(neutral.totals))
     if chosen is neutral:
-        lines += [
+        return (
             f"Its average total reward is {number(chosen.mean.value, scale)}, and its average in "
             f"{worst} is {number(chosen.static_cvar.value, scale)}. "
-            "It gives up none of the average for safety.",
-            f"In {n:,} simulated episodes, no other policy was shown to make a better trade, at "
-            "95% confidence. Some may be just as good."
-            if len(comparison.results) > 1
-            else "There was no other policy to compare it with.",
-        ]
-    else:
-        mean, tail = (gain(chosen, neutral, comparison.alpha, share) for share in (0, 1))
-        lines += [
-            f'Against "{neutral.name}", which {role} the average, it '
-            f"{'gains' if mean.value > 0 else 'gives up'} {number(abs(mean.value), scale)} of "
-            f"average total reward ({_change(chosen, neutral, 'mean', scale)}). In {worst} it "
-            f"{'loses' if tail.value < 0 else 'gains'} {number(abs(tail.value), scale)} on average "
-            f"({_change(chosen, neutral, 'static_cvar', scale)}).",
-            f"From {n:,} simulated episodes, we are 95% sure that the change lies within "
-            f"{_range(mean, scale)} for the average, and within {_range(tail, scale)} for the "
-            f"worst episodes. The gain in safety is {'clear' if tail.low > 0 else 'not proven'}, "
-            "as far as the simulation is true to life.",
-        ]
+            "It gives up none of the average for safety."
+        )
+    role = "aims only at" if neutral.is_baseline(NEUTRAL, Q_LEARNING) else "has the best result on"
+    mean, tail = _gains(comparison)
+    return (
+        f'Against "{neutral.name}", which {role} the average, it '
+        f"{'gains' if mean.value > 0 else 'gives up'} {number(abs(mean.value), scale)} of "
+        f"average total reward ({_change(chosen, neutral, 'mean', scale)}). In {worst} it "
+        f"{'loses' if tail.value < 0 else 'gains'} {number(abs(tail.value), scale)} on average "
+        f"({_change(chosen, neutral, 'static_cvar', scale)})."
+    )
+
+
+def _sureness(comparison: Standings) -> str:
+    chosen, neutral = comparison.recommended, comparison.neutral
+    n = min(len(chosen.totals), len(neutral.totals))
     if n * (1 - comparison.alpha) < _FEWEST_IN_TAIL - 1e-9:
-        lines[-1] = (
+        return (
             f"This is not sure: {n:,} simulated episodes are too few to judge the worst of them. "
             f"Compare again with at least {_FEWEST_IN_TAIL / (1 - comparison.alpha):,.0f}."
         )
-    return [*lines, _rule(comparison)]
+    if chosen is neutral:
+        return _no_better(comparison, f"In {n:,} simulated episodes")
+    is_clear = _gains(comparison)[1].low > 0
+    verdict = _verdict(comparison, f"From {n:,} simulated episodes", is_clear)
+    return f"{verdict}, as far as the simulation is true to life."
+
+
+def _sureness_on_log(comparison: Standings) -> list[str]:
+    chosen, neutral = comparison.recommended, comparison.neutral
+    if chosen.in_sample:
+        return [
+            "This is not sure: every policy was scored in sample, on the log that it was trained "
+            "on, which flatters it. Compare untrained agents or baselines, on the log's own model."
+        ]
+    assert comparison.log
+    source = f"From the log's {len(comparison.log):,} rows"
+    thin = next((result for result in (chosen, neutral) if result.too_thin), None)
+    if chosen is neutral:
+        lines = [_no_better(comparison, source)]
+    else:
+        is_clear = comparison.is_clear(_gains(comparison)[1]) and not thin
+        verdict = _verdict(comparison, source, is_clear)
+        lines = [f"{verdict}, as far as the world stays as it was logged."]
+    if thin:
+        lines.append(thin_text(f'"{thin.name}"', thin.too_thin))
+    least = comparison.min_mean
+    if least is not None and chosen.mean.low < least <= chosen.mean.value:
+        low = number(chosen.mean.low, scale_of(comparison))
+        lines.append(f"It is not sure to keep the mean of {least:g}: that may be as low as {low}.")
+    return lines
+
+
+def _no_better(comparison: Standings, source: str) -> str:
+    if len(comparison.results) == 1:
+        return "There was no other policy to compare it with."
+    return (
+        f"{source}, no other policy was shown to make a better trade, at 95% confidence. Some may "
+        "be just as good."
+    )
+
+
+def _verdict(comparison: Standings, source: str, is_clear: bool) -> str:
+    (mean, tail), scale = _gains(comparison), scale_of(comparison)
+    return (
+        f"{source}, we are 95% sure that the change lies within {span(mean, scale, '+')} for the "
+        f"average, and within {span(tail, scale, '+')} for the worst episodes. The gain in safety "
+        f"is {'clear' if is_clear else 'not proven'}"
+    )
+
+
+def _gains(comparison: Standings) -> list[Estimate]:
+    """The recommended policy's, in the mean and in static CVaR."""
+    chosen, neutral = comparison.recommended, comparison.neutral
+    return [gain(chosen, neutral, comparison.alpha, share) for share in (0, 1)]
 
 
 def details(comparison: Standings) -> list[str]:
-    results, lines, losers = comparison.results, [], dict[str, list[str]]()
+    results, lines, losers = comparison.results, _log_details(comparison), dict[str, list[str]]()
+    where = " on the log's own rows" if comparison.log else ""
     for name, result in results.items():
         if not math.isnan(result.gap_closed):
             more = " It needs more training." * needs_training(result.gap_closed)
-            lines.append(f'By its own objective, "{name}" {gap_text(result.gap_closed)}{more}')
+            lines.append(
+                f'By its own objective{where}, "{name}" {gap_text(result.gap_closed)}{more}'
+            )
     for name, rivals in comparison.dominated.items():
         known = [r.name for r in (comparison.neutral, comparison.recommended) if r.name in rivals]
         rival = max(known[:1] or rivals, key=lambda rival: results[rival].static_cvar)
         losers.setdefault(rival, []).append(name)
     for rival, names in losers.items():
-        listed = ", ".join(f'"{name}"' for name in names)
         lines.append(
             f'Dominated by "{rival}", which is at least as good on average and in the worst '
-            f"episodes, and clearly better in one of them: {listed}."
+            f"episodes, and clearly better in one of them: {_listed(names)}."
         )
     return lines if losers else [*lines, "No policy is dominated by another."]
 
 
+def _log_details(comparison: Standings) -> list[str]:
+    lines, results = [], comparison.results.values()
+    if seen := [result.name for result in results if result.in_sample]:
+        lines.append(
+            f"Scored in sample, on the log that it was trained on: {_listed(seen)}. That flatters "
+            "a policy, so its scores are no estimates, and do not count for the recommendation. "
+            "An agent that is passed untrained is scored on rows that it did not see."
+        )
+    if thin := [result for result in results if result.too_thin]:
+        names = [result.name for result in thin]
+        which = "any of the policies" if len(thin) == len(results) > 1 else _listed(names)
+        is_told = comparison.recommended.too_thin or comparison.neutral.too_thin
+        why = "" if is_told else f' For "{names[0]}", {thin[0].too_thin}'
+        lines.append(f"The log has too few rows to judge {which}.{why}")
+    return lines
+
+
 def legend(comparison: Standings) -> str:
-    counts = sorted({len(result.totals) for result in comparison.results.values()})
-    episodes = " or ".join(f"{n:,}" for n in counts)
-    has_nested = any(math.isfinite(r.nested_value.value) for r in comparison.results.values())
+    results = comparison.results.values()
+    if any(result.measurements for result in results):
+        source = (
+            "estimated for the world that the log came from. What was fitted here is scored on "
+            "rows that its fitting did not see, and your tables and functions are taken never to "
+            "have seen the log"
+        )
+        intervals = "the ranges are 95% confidence intervals, which include the luck of the log"
+    else:
+        counts = sorted({len(result.totals) for result in results})
+        episodes = " or ".join(f"{n:,}" for n in counts)
+        source = f"over {'the same ' * (len(counts) == 1)}{episodes} fresh episodes"
+        intervals = "+/- is a 95% confidence interval"
+    has_nested = any(math.isfinite(result.nested_value.value) for result in results)
     return (
-        f"Scores are of total reward, over {'the same ' * (len(counts) == 1)}{episodes} fresh "
-        f"episodes. Static CVaR is the average of {worst_share(comparison)} (alpha "
-        f"{comparison.alpha:g}), and VaR is where those begin. A loss is a total below 0, and +/- "
-        "is a 95% confidence interval."
+        f"Scores are of total reward, {source}. Static CVaR is the average of "
+        f"{worst_share(comparison)} (alpha {comparison.alpha:g}), and VaR is where those begin. A "
+        f"loss is a total below 0, and {intervals}."
     ) + f" The nested value is under {comparison.risk!r}." * has_nested
 
 
@@ -116,6 +199,5 @@ def _change(new: Result, old: Result, score: str, scale: float) -> str:
     return f"from {before} to {after}"
 
 
-def _range(change: Estimate, scale: float) -> str:
-    low, high = ("+" * (x > 0) + number(x, scale) for x in (change.low, change.high))
-    return f"{low} to {high}"
+def _listed(names: list[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)

@@ -19,10 +19,12 @@ from risk_rl.experiments.baselines import (
     require_stable_baselines3,
     train_deep,
 )
+from risk_rl.experiments.refits import has_seen, refit_agent, refit_optimum
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
 from risk_rl.planning import evaluate
+from risk_rl.planning.cross_validation import CrossValidation, Refit
 from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.static.objectives import static_measure
@@ -46,6 +48,12 @@ class Entry:
     gap_closed: float = math.nan  # For an agent: the percent of the way to its own optimum.
     # Points of (samples, mean, nested value).
     curve: list[tuple[float, float, float]] = field(default_factory=list)
+    in_sample: bool = False  # Whether it is scored on the very log that it was fitted to.
+    refit: Refit | None = field(default=None, repr=False)  # How to fit it to part of a log.
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (in sample)" if self.in_sample else self.name
 
     def is_baseline(self, *names: str) -> bool:
         """Its name may have a suffix, where a user's policy took the plain one."""
@@ -78,14 +86,27 @@ class Lineup:
         model = self.arena.model
         return Optima(model, self.n_scenarios, self.seed) if model else None
 
+    @cached_property
+    def validation(self) -> CrossValidation | None:
+        """None unless the problem is a log's model."""
+        model = self.arena.model
+        return CrossValidation(model, self.alpha, self.seed) if model and model.log else None
+
     def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
         """An untrained agent is trained here, which gives it a learning curve."""
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
+        is_untrained = isinstance(policy, Agent) and not policy.num_timesteps
+        if self.validation:
+            entry.in_sample = has_seen(policy, self.validation, self.risk)
         if isinstance(policy, Agent):
-            if not policy.num_timesteps:
+            if is_untrained:
                 self._train(entry, policy)
+            if is_untrained and entry.in_sample and policy.model:
+                entry.in_sample, entry.refit = False, refit_agent(policy)
             entry.samples, entry.seconds = policy.samples, policy.seconds
-            if self.optima and kind == "given":
+            # A log's model knows only logged actions, and another's agent may take others.
+            is_at_home = not self.validation or policy.model is self.arena.model
+            if self.optima and kind == "given" and is_at_home:
                 scoring = policy.risk, policy.OBJECTIVE, self.alpha, self.n_episodes[0]
                 entry.gap_closed = Yardstick(self.optima, *scoring).scores(policy)["gap_closed"]
         return entry
@@ -100,7 +121,7 @@ class Lineup:
             return Entry(name, "baseline", RandomPolicy(arena.spaces, self.seed), 0, 0)
         if name == "q-learning":
             return self.given(Q_LEARNING, q_learner(arena, self.seed), "baseline")
-        entry = Entry(name.upper(), "baseline", ())
+        entry = Entry(name.upper(), "baseline", (), in_sample=bool(self.validation))
 
         def watch(policy: Network, steps: int, seconds: float) -> dict[str, float]:
             entry.policy = policy.policy if arena.model else policy
@@ -131,7 +152,7 @@ class Lineup:
         assert self.optima
         dynamics, (policy, seconds) = self.optima.model.dynamics, self.optima.find(method, risk)
         samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
-        return Entry(name, kind, policy, samples, seconds)
+        return Entry(name, kind, policy, samples, seconds, refit=refit_optimum(method, risk))
 
     def _train(self, entry: Entry, agent: Agent) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:

@@ -11,7 +11,7 @@ import numpy as np
 from risk_rl.experiments.findings import worst_share
 from risk_rl.experiments.labels import label_points
 from risk_rl.experiments.lineup import NEUTRAL
-from risk_rl.experiments.scores import Result
+from risk_rl.experiments.scores import Estimate, Result
 from risk_rl.experiments.standings import Standings, balance
 from risk_rl.pages import NARROW, literal, new_figure, panels
 
@@ -59,11 +59,11 @@ def plot_frontier(comparison: Standings, *, narrow: bool = False) -> "Figure":
             corners = [_point(r) for r in [comparison.results.get(NEUTRAL, line[0]), *line]]
             (key[title],) = axes.plot(*np.transpose(corners), "o-", color=shade, markersize=5)
     for result, (x, y), is_off in zip(results, shown, is_far, strict=True):
-        name, shade = literal(result.name), colour[result.name]
+        name, shade = literal(result.label), colour[result.name]
         if result.kind not in _FRONTIERS:
-            margins = result.mean.high - y, result.static_cvar.high - x
+            margins = (None, None) if is_off else map(_margins, (result.mean, result.static_cvar))
             style = {"color": shade, "markerfacecolor": "white" if is_off else shade, "zorder": 3}
-            key[name] = axes.errorbar(x, y, *margins * (not is_off), fmt="D", **style)
+            key[name] = axes.errorbar(x, y, *margins, fmt="D", **style)
         elif narrow:
             name = f"{result.weight:g}"
         if is_off:
@@ -94,7 +94,7 @@ def plot_distributions(comparison: Standings, *, narrow: bool = False) -> "Figur
         body.stairs(100 * counts / n, edges, **style)
         ranks = np.unique(np.geomspace(min(10, n // 2), n // 2, 300).astype(int))
         lowest = np.sort(result.totals)[ranks - 1]
-        (key[literal(result.name)],) = tail.step(lowest, ranks / n, where="post", **style)
+        (key[literal(result.label)],) = tail.step(lowest, ranks / n, where="post", **style)
     key[worst_share(comparison)] = tail.axhline(1 - comparison.alpha, color="gray", linestyle=":")
     body.set(xlabel="total reward", ylabel="% of episodes")
     tail.set(xlabel="total reward", ylabel="chance of this or less", yscale="log")
@@ -141,3 +141,9 @@ def _add_legend(figure: "Figure", key: dict[str, Any], narrow: bool) -> None:
 
 def _point(result: Result) -> tuple[float, float]:
     return result.static_cvar.value, result.mean.value
+
+
+def _margins(estimate: Estimate) -> np.ndarray | None:
+    """Below and above, as `errorbar` takes them."""
+    margins = np.array([[estimate.value - estimate.low], [estimate.high - estimate.value]])
+    return margins if np.isfinite(margins).all() else None

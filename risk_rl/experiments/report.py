@@ -12,7 +12,7 @@ from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.scores import SCORES, Estimate, Result
 from risk_rl.experiments.standings import Standings
-from risk_rl.experiments.text import columns, count, interval, number, wrapped
+from risk_rl.experiments.text import columns, count, interval, number, with_span, wrapped
 from risk_rl.planning import StaticPlan
 
 _ORDER = ("mean", "static_cvar", "var", "loss_probability", "nested_value")
@@ -25,6 +25,10 @@ _GROUPS = {
     "nested": "Nested optima, which guard each step",
     "baseline": "Other baselines",
 }
+_ON_A_LOG = (
+    " What was fitted here is shown on held-out rows, with all the splits together.",
+    " The curves are in sample, on the log's own rows, so they show progress and not worth.",
+)
 
 
 def text(comparison: Standings) -> str:
@@ -34,7 +38,7 @@ def text(comparison: Standings) -> str:
         rows.append([f"-- {heading}"])
         for result in results:
             mark = " *" if result is comparison.recommended else ""
-            rows.append([result.name + mark, *_cells(result, scale, n_intervals=2)[:-1]])
+            rows.append([result.label + mark, *_cells(result, scale, n_intervals=2)[:-1]])
     table = columns([name.removesuffix(" value") for name in _HEADER[:-1]], rows)
     opening = [f"Problem: {comparison.problem}", "", *recommendation(comparison)]
     notes = f"* is the recommendation. {legend(comparison)}"
@@ -53,9 +57,10 @@ def page(comparison: Standings) -> str:
         if result.table is not None or isinstance(result.policy, StaticAgent | StaticPlan)
     }
     parts = _summary(comparison)
+    totals_note, curves_note = _ON_A_LOG if comparison.log else ("", "")
     parts += _section(
         "Total reward",
-        "How often each total occurs, and how likely the bad ones are.",
+        f"How often each total occurs, and how likely the bad ones are.{totals_note}",
         partial(plots.plot_distributions, comparison),
     )
     if tables:
@@ -67,7 +72,7 @@ def page(comparison: Standings) -> str:
     if any(result.curve for result in comparison.results.values()):
         parts += _section(
             "Learning curves",
-            "How the learners' policies improved as they drew samples.",
+            f"How the learners' policies improved as they drew samples.{curves_note}",
             partial(plots.plot_learning_curves, comparison),
         )
     return pages.page(f"{comparison.problem}: what risk aversion buys", parts)
@@ -78,7 +83,7 @@ def _summary(comparison: Standings) -> list[str]:
     for heading, results in _groups(comparison).items():
         rows.append(pages.Row([heading]))
         for result in results:
-            cells = [result.name, *_cells(result, scale, n_intervals=len(_ORDER))]
+            cells = [result.label, *_cells(result, scale, n_intervals=len(_ORDER))]
             rows.append(pages.Row(cells, colours[result.name], result is comparison.recommended))
     return [
         pages.callout(*recommendation(comparison)),
@@ -119,10 +124,10 @@ def _groups(comparison: Standings) -> dict[str, list[Result]]:
 
 
 def _cells(result: Result, reward_scale: float, n_intervals: int) -> list[str]:
-    cells = []
+    cells, shown = [], with_span if result.measurements else interval
     for i, key in enumerate(_ORDER):
         score, scale = getattr(result, key), reward_scale
         if key == "loss_probability":
             score, scale = Estimate(*(100 * x for x in score)), 100
-        cells.append(interval(score, scale) if i < n_intervals else number(score.value, scale))
+        cells.append(shown(score, scale) if i < n_intervals else number(score.value, scale))
     return [*cells, count(result.samples), number(result.seconds, 100)]

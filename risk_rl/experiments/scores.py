@@ -1,19 +1,28 @@
-"""A policy's scores on fresh noise, each with a 95% confidence interval."""
+"""A policy's scores on fresh noise, or on a log's held-out rows, each with a 95% interval."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from risk_rl.experiments.lineup import Entry, Lineup
 from risk_rl.files import Record
-from risk_rl.measures import CVaR, VaR
-from risk_rl.planning.estimates import Estimate
-from risk_rl.planning.policies import as_table, is_table, observes_earned
-from risk_rl.planning.rollouts import episodes
+from risk_rl.measures import CVaR, Mean, VaR
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.planning import StaticPlan, evaluate
+from risk_rl.planning.coverage import Coverage
+from risk_rl.planning.cross_validation import CrossValidation, Score, static_score
+from risk_rl.planning.estimates import Estimate, from_episodes
+from risk_rl.planning.measurements import Measurement
+from risk_rl.planning.nested import start_value
+from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned
+from risk_rl.planning.rollouts import Stages, episodes
 
 _Z = 1.96
 _N_REPEATS, _T = 6, 2.571  # Student's t for 5 degrees of freedom.
+_N_PROBES = 2000  # Episodes, which show whether a policy is random.
+_UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
 @dataclass(kw_only=True)
@@ -21,6 +30,10 @@ class Result(Entry):
     """An entry with its scores. All but the nested value are of the episode's total reward.
 
     The nested value is NaN, and `table` None, unless the action depends on t and state alone.
+
+    Attributes:
+        too_thin: Why the log is too thin to judge it, with the cells that lack rows; or "".
+        measurements: On a log, what the scores were made from. They pair with other results'.
     """
 
     mean: Estimate
@@ -30,6 +43,8 @@ class Result(Entry):
     nested_value: Estimate
     totals: np.ndarray = field(repr=False)
     table: np.ndarray | None = field(repr=False)
+    too_thin: str = ""
+    measurements: dict[str, Measurement] = field(default_factory=dict, repr=False)
 
 
 SCORES = {
@@ -42,24 +57,93 @@ SCORES = {
 
 
 def score(entry: Entry, lineup: Lineup) -> Result:
-    policy, seed, nested = entry.policy, lineup.seed, Estimate(math.nan, math.nan, math.nan)
-    if not (model := lineup.arena.model_for(policy)):
-        totals = lineup.arena.totals(policy, lineup.n_episodes, seed)
-        table = np.asarray(getattr(policy, "policy", policy)) if is_table(policy) else None
+    if lineup.validation:
+        scores = _on_log(entry, lineup, lineup.validation)
+    elif model := lineup.arena.model_for(entry.policy):
+        scores = _on_model(entry, lineup, model)
     else:
-        table = None if observes_earned(policy) else as_table(model, policy)
-        for t, (states, actions, earned) in enumerate(
-            episodes(model, policy, lineup.n_episodes[0], seed)
-        ):
-            if table is not None and not is_table(policy) and (table[t, states] != actions).any():
-                table = None  # It is random, or remembers.
-            totals = earned
-        if table is not None:
-            repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
-            values = np.array([lineup.nested_value(table, repeat) for repeat in repeats])
-            nested = Estimate.around(values.mean(), _T * _standard_error(values))
-    found: Record = vars(entry) | estimates(totals, lineup.alpha)
-    return Result(**found, nested_value=nested, totals=totals, table=table)
+        scores = _on_black_box(entry, lineup)
+    found: Record = vars(entry) | {"refit": None, "nested_value": _UNKNOWN} | scores
+    return Result(**found)
+
+
+def _on_black_box(entry: Entry, lineup: Lineup) -> Record:
+    policy = entry.policy
+    totals = lineup.arena.totals(policy, lineup.n_episodes, lineup.seed)
+    table = np.asarray(getattr(policy, "policy", policy)) if is_table(policy) else None
+    scores: Record = {"totals": totals, "table": table, **estimates(totals, lineup.alpha)}
+    if entry.kind == "static" and isinstance(policy, StaticPlan):
+        scores["policy"] = policy.with_estimate(from_episodes(policy.risk, totals))
+    return scores
+
+
+def _on_model(entry: Entry, lineup: Lineup, model: Model) -> Record:
+    seed = lineup.seed
+    stages = episodes(model, entry.policy, lineup.n_episodes[0], seed)
+    table, totals = _table_and_totals(model, entry.policy, stages)
+    scores: Record = {"totals": totals, "table": table, **estimates(totals, lineup.alpha)}
+    if table is not None:
+        repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
+        values = np.array([lineup.nested_value(table, repeat) for repeat in repeats])
+        scores["nested_value"] = Estimate.around(values.mean(), _T * _standard_error(values))
+    return scores
+
+
+def _on_log(entry: Entry, lineup: Lineup, validation: CrossValidation) -> Record:
+    policy, model, alpha = entry.policy, validation.model, lineup.alpha
+    stages = episodes(validation.whole, policy, _N_PROBES, lineup.seed, model)
+    table, _ = _table_and_totals(model, policy, stages)
+    wanted = scores_of_totals(alpha)
+    if table is not None:
+        wanted["nested_value"] = nested_score(lineup.risk)
+    validated = validation.validate(policy if table is None else table, entry.refit, wanted)
+    measurements = validated.measurements
+    scores: Record = {name: one.estimate for name, one in measurements.items()}
+    scores["loss_probability"] = _as_chance(measurements["loss_probability"], validated.coverage)
+    if entry.kind == "static" and isinstance(policy, StaticPlan):
+        scores["policy"] = policy.with_estimate(_mixed(measurements, entry.weight).estimate)
+    return scores | {
+        "totals": validated.totals[: lineup.n_episodes[0]],
+        "table": table,
+        "too_thin": validated.coverage.shortage(alpha),
+        "measurements": measurements,
+    }
+
+
+def scores_of_totals(alpha: float) -> dict[str, Score]:
+    return {
+        "mean": static_score(Mean()),
+        "var": static_score(VaR(alpha)),
+        "static_cvar": static_score(CVaR(alpha)),
+        "loss_probability": lambda model, policy, totals: float(np.mean(totals < 0)),
+    }
+
+
+def nested_score(risk: Risk) -> Score:
+    return lambda model, policy, totals: start_value(model, evaluate(model, policy, risk), risk)
+
+
+def _table_and_totals(
+    model: Model, policy: Policy, stages: Stages
+) -> tuple[np.ndarray | None, np.ndarray]:
+    table = None if observes_earned(policy) else as_table(model, policy)
+    for t, (states, actions, earned) in enumerate(stages):
+        if table is not None and not is_table(policy) and (table[t, states] != actions).any():
+            table = None  # It is random, or remembers.
+        totals = earned
+    return table, totals
+
+
+def _as_chance(measurement: Measurement, coverage: Coverage) -> Estimate:
+    """An untried step may decide its episode, and a chance of 0 is only as sure as its rows."""
+    value, low, high = replace(measurement, untried=coverage.untried_steps).estimate
+    value = min(max(value, 0.0), 1.0)
+    counted = _wilson(value, coverage.n_behind)
+    return Estimate(value, max(min(low, counted.low), 0.0), min(max(high, counted.high), 1.0))
+
+
+def _mixed(measurements: dict[str, Measurement], tail_share: float) -> Measurement:
+    return (1 - tail_share) * measurements["mean"] + tail_share * measurements["static_cvar"]
 
 
 def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
@@ -80,6 +164,8 @@ def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
 
 def dominates(one: Result, other: Result, alpha: float) -> bool:
     """No worse in mean and static CVaR, and better in one by more than the noise."""
+    if one.in_sample or other.in_sample:
+        return False
     if one.mean.value < other.mean.value or one.static_cvar.value < other.static_cvar.value:
         return False
     return any(gain(one, other, alpha, share).low > 0 for share in (0, 1))
@@ -88,14 +174,19 @@ def dominates(one: Result, other: Result, alpha: float) -> bool:
 def gain(one: Result, other: Result, alpha: float, tail_share: float) -> Estimate:
     """How far `one` is ahead in the mean (a share of 0), in static CVaR (1), or in a mix.
 
-    Where both met the same noise, it is the episode-by-episode differences that count.
+    Where both met the same noise, it is the episode-by-episode differences that count; on a log,
+    the split-by-split ones.
     """
+    rounding = 1e-9 * np.max(abs(one.totals))
+    if one.measurements:
+        ahead = _mixed(one.measurements, tail_share) - _mixed(other.measurements, tail_share)
+        value, low, high = ahead.estimate
+        return Estimate(value, low - rounding, high + rounding)
     values, terms = [], []
     for result in (one, other):
         tail = _tail_terms(result.totals, result.var.value, alpha)
         values.append((1 - tail_share) * result.mean.value + tail_share * result.static_cvar.value)
         terms.append((1 - tail_share) * result.totals + tail_share * tail)
-    rounding = 1e-9 * np.max(abs(one.totals))
     return Estimate.around(values[0] - values[1], _Z * _error_between(*terms) + rounding)
 
 
@@ -114,7 +205,7 @@ def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
-def _wilson(share: float, n: int) -> Estimate:
+def _wilson(share: float, n: float) -> Estimate:
     """An interval that stays inside [0, 1], and is not empty at a share of 0."""
     centre = (n * share + _Z**2 / 2) / (n + _Z**2)
     margin = _Z * math.sqrt(n * share * (1 - share) + _Z**2 / 4) / (n + _Z**2)

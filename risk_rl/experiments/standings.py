@@ -6,13 +6,14 @@ from statistics import NormalDist
 
 from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import ModelEnv
-from risk_rl.envs.stack import Problem, env_of
+from risk_rl.envs.stack import Problem, env_of, model_under
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
-from risk_rl.experiments.scores import SCORES, Result, dominates, gain
+from risk_rl.experiments.scores import SCORES, Estimate, Result, dominates, gain
 from risk_rl.experiments.text import number
 from risk_rl.files import Record
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
+from risk_rl.model.logs import Log
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,16 +37,33 @@ class Standings:
         return str(base.spec.id if base.spec else env if isinstance(env, Lanes) else own)
 
     @property
+    def log(self) -> Log | None:
+        """The one that the problem was made from, if any."""
+        model = None if isinstance(self.env, str) else model_under(env_of(self.env))
+        return model.log if model else None
+
+    @property
+    def candidates(self) -> list[Result]:
+        """Those that may be recommended. Scores in sample count only if there are no others."""
+        results = list(self.results.values())
+        return [result for result in results if not result.in_sample] or results
+
+    @property
+    def stretch(self) -> float:
+        """Of an interval. The more rivals there are, the likelier it is that one leads by luck."""
+        return NormalDist().inv_cdf(1 - 0.025 / max(len(self.candidates) - 1, 1)) / 1.96
+
+    @property
     def neutral(self) -> Result:
         """The risk-neutral baseline, or without one the policy with the highest mean."""
-        results = self.results.values()
+        results = self.candidates
         found = (r for name in (NEUTRAL, Q_LEARNING) for r in results if r.is_baseline(name))
         return next(found, None) or max(results, key=lambda result: result.mean.value)
 
     @property
     def reaches_min_mean(self) -> bool:
         least = self.min_mean
-        return least is not None and any(r.mean.value >= least for r in self.results.values())
+        return least is not None and any(r.mean.value >= least for r in self.candidates)
 
     @cached_property
     def recommended(self) -> Result:
@@ -57,17 +75,18 @@ class Standings:
         if self.min_mean is not None and self.reaches_min_mean:
             return self.best(self.min_mean)
         neutral = self.neutral
-        # The more rivals there are, the likelier it is that one leads by luck.
-        stretch = NormalDist().inv_cdf(1 - 0.025 / max(len(self.results) - 1, 1)) / 1.96
         # Only luck can beat the exact optimum's mean, so against it the tail must improve too.
         shares = (0.5, 1) if neutral.is_baseline(NEUTRAL) else (0.5,)
 
         def leads(result: Result) -> bool:
-            gains = (gain(result, neutral, self.alpha, share) for share in shares)
-            return all(x.value > stretch * (x.value - x.low) for x in gains)
+            return all(self.is_clear(gain(result, neutral, self.alpha, x)) for x in shares)
 
-        ranked = sorted(self.results.values(), key=balance, reverse=True)
+        ranked = sorted(self.candidates, key=balance, reverse=True)
         return next(filter(leads, ranked), neutral)
+
+    def is_clear(self, lead: Estimate) -> bool:
+        """Whether it is beyond the noise, even for the best of all the candidates."""
+        return lead.value > self.stretch * (lead.value - lead.low)
 
     @cached_property
     def dominated(self) -> dict[str, list[str]]:
@@ -84,9 +103,9 @@ class Standings:
 
     def best(self, min_mean: float = float("-inf")) -> Result:
         """The result with the highest static CVaR among those whose mean is at least `min_mean`."""
-        enough = [result for result in self.results.values() if result.mean.value >= min_mean]
+        enough = [result for result in self.candidates if result.mean.value >= min_mean]
         if not enough:
-            most = max(result.mean.value for result in self.results.values())
+            most = max(result.mean.value for result in self.candidates)
             raise ValueError(f"no policy has a mean of {min_mean:g}; the highest is {number(most)}")
         return max(enough, key=lambda result: (result.static_cvar.value, result.mean.value))
 
@@ -99,6 +118,7 @@ class Standings:
             row |= {"alpha": self.alpha, "samples": result.samples, "seconds": result.seconds}
             row["gap_closed"] = result.gap_closed
             row["dominated_by"] = "; ".join(self.dominated.get(result.name, ()))
+            row["in_sample"], row["too_thin"] = result.in_sample, result.too_thin
         return rows
 
 

@@ -8,11 +8,13 @@ from risk_rl.agents import QBRMAgent
 from risk_rl.agents.base import Agent
 from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.lineup import Q_LEARNING, q_learner
+from risk_rl.experiments.log_summary import estimate_in, held_out_summary, held_out_text
 from risk_rl.experiments.scores import estimates
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.text import columns, gap_text, interval, needs_training, number, wrapped
 from risk_rl.files import PathLike, Record
 from risk_rl.model import Model
+from risk_rl.planning import StaticPlan
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.stepping import WeightedError, roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
@@ -59,7 +61,33 @@ def summarize(
         summary["percent_optimal"] = yardstick.percent_optimal(scores["agent"]["nested_value"])
         summary["q_error"] = yardstick.q_error(agent.q)
     summary["policies"] = scores | {"optimum": yardstick.ends[1], "risk-neutral": yardstick.ends[0]}
-    return summary, policies | {"optimum": yardstick.best, "risk-neutral": yardstick.neutral}
+    policies |= {"optimum": yardstick.best, "risk-neutral": yardstick.neutral}
+    if optima.model.log:
+        summary |= held_out_summary(settings, optima, policies, summary["policies"])
+        if isinstance(yardstick.best, StaticPlan):
+            policies["optimum"] = plan_to_save(yardstick.best, summary, "optimum")
+    elif isinstance(yardstick.best, StaticPlan):
+        summary["policies"] = _anchored(summary["policies"], yardstick.best.value)
+    return summary, policies
+
+
+def plan_to_save(plan: StaticPlan, summary: Record, name: str = "agent") -> StaticPlan:
+    """On a log, it takes the value that the summary has for it."""
+    if "log" not in summary:
+        return plan
+    return plan.with_estimate(estimate_in(summary["policies"][name], "static_value"))
+
+
+def _anchored(scores: Record, best_value: float) -> Record:
+    """The optimum's static value becomes its plan's own, which is exact or better measured.
+
+    The others keep their distances from it, which were measured on the same noise.
+    """
+    measured = scores["optimum"]["static_value"]
+    return {
+        name: row | {"static_value": best_value + (row["static_value"] - measured)}
+        for name, row in scores.items()
+    }
 
 
 def _rolled_out(arena: Arena, policies: dict[str, Policy], alpha: float) -> Record:
@@ -114,6 +142,10 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
         lines.append(
             f"Episodes start in one of {summary['starts']:,} states, and that luck counts as risk."
         )
+    if "log" in summary:
+        return wrapped(
+            lines + held_out_text(summary, settings) + _log_advice(summary, settings, folder)
+        )
     scores, value = summary["policies"], VALUES[settings.objective]
     scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
     if "agent" in scores:
@@ -165,12 +197,24 @@ def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> lis
             or (is_off_scale and is_short)
             or (loses and is_short and not is_to_blame)
         ):
-            more = f"--{_unit(settings)}", 4 * summary[_unit(settings)]
-            lines += [
-                "It needs more training. To go on, run:",
-                f"  {resuming(settings, folder, *more)}",
-            ]
+            lines += _more_training(summary, settings, folder)
     return lines
+
+
+def _log_advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:
+    """How far training has come is a question about the log's own model."""
+    if "gap_closed" not in summary:
+        return []
+    unit, progress = _unit(settings), gap_text(summary["gap_closed"])
+    lines = [f"On the log's own rows, after {summary[unit]:,} {unit}, the agent {progress}"]
+    if folder is not None and needs_training(summary["gap_closed"]):
+        lines += _more_training(summary, settings, folder)
+    return lines
+
+
+def _more_training(summary: Record, settings: Settings, folder: PathLike) -> list[str]:
+    more = f"--{_unit(settings)}", 4 * summary[_unit(settings)]
+    return ["It needs more training. To go on, run:", f"  {resuming(settings, folder, *more)}"]
 
 
 def resuming(settings: Settings, folder: PathLike, *flags: object) -> str:

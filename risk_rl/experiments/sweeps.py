@@ -17,7 +17,7 @@ from gymnasium.envs.registration import EnvSpec
 from risk_rl.agents import StaticAgent
 from risk_rl.experiments.runs import FORMAT_VERSION
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.summary import share_optima, summarize
+from risk_rl.experiments.summary import plan_to_save, share_optima, summarize
 from risk_rl.files import (
     PathLike,
     Record,
@@ -102,6 +102,8 @@ def sweep(
             for key in ("percent_optimal", "q_error", "timesteps")
             if key in summary
         }
+        if "log" in summary:
+            row["too_thin"] = summary["log"]["too_thin"]
     write_csv(folder / "results.csv", list(rows.values()), FORMAT_VERSION)
     return list(rows.values())
 
@@ -139,7 +141,7 @@ def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str
             summary, _ = summarize(settings, agent, has_baseline=False)
             agent.save(folder / "agent.npz")
             if isinstance(agent, StaticAgent):
-                agent.plan.save(folder / "plan.npz")
+                plan_to_save(agent.plan, summary).save(folder / "plan.npz")
             paths = [path for path in folder.rglob("*") if path.is_file()]
             return name, (
                 summary,

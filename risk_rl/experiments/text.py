@@ -76,3 +76,22 @@ def interval(estimate: Sequence[float], scale: float) -> str:
         if math.isnan(value)
         else f"{number(value, scale)} +/- {number(max(high - value, value - low), scale)}"
     )
+
+
+def span(estimate: Sequence[float], scale: float, plus: str = "") -> str:
+    """The ends of (value, low, high). `plus` goes before one that is positive."""
+    _, low, high = estimate
+    if math.isinf(high - low):
+        return "any range"
+    return " to ".join(plus * (end > 0) + number(end, scale) for end in (low, high))
+
+
+def with_span(estimate: Sequence[float], scale: float) -> str:
+    """For an interval that may be lopsided, and is too wide for a fourth digit to matter."""
+    if math.isnan(estimate[0]):
+        return "-"
+    return f"{number(estimate[0], 10 * scale)} ({span(estimate, 10 * scale)})"
+
+
+def thin_text(subject: str, shortage: str) -> str:
+    return f"The log is too thin to tell how good {subject} is: {shortage}"

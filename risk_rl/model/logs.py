@@ -42,7 +42,7 @@ class Entries(NamedTuple):
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
     def take(self, which: np.ndarray) -> Self:
-        return self._make(column[which] for column in self)
+        return type(self)(*(column[which] for column in self))
 
     def counts(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.bincount(self.cells, minlength=int(np.prod(shape))).reshape(shape)
@@ -144,7 +144,7 @@ class Log:
         n_states = self.shape[1]
         has_rows = entries.counts(shape) > 0
         self.warn_of_blind(np.broadcast_to(has_rows[:, :n_states], self.shape))
-        is_idle = ~has_rows.any(axis=2, keepdims=True) & has_rows.any(axis=(0, 1))
+        is_idle = np.asarray(~has_rows.any(axis=2, keepdims=True) & has_rows.any(axis=(0, 1)))
         is_idle[:, n_states:] = True
         return Entries.joined(entries, Entries.idle(is_idle)).outcomes(shape, shape[1] > n_states)
 
@@ -213,7 +213,7 @@ def read_log(
     if not kept.any():
         raise ValueError("none of the transitions can be used")
     reward = _numbers(columns["reward"], "finite")
-    rows = t, state, action, reward, after, terminated, ratios, is_first, episode
+    rows: tuple = t, state, action, reward, after, terminated, ratios, is_first, episode
     return Log(horizon, Layout(states, actions), *rows).take(kept)
 
 

@@ -118,7 +118,7 @@ class Splitter:
 
     def _by_stage(self, cells: np.ndarray) -> np.ndarray:
         """From (horizon, states, actions) to the stages that the log tells apart."""
-        return cells.any(axis=0, keepdims=True) if self._log.t is None else cells
+        return np.max(cells, axis=0, keepdims=True) if self._log.t is None else cells
 
     def _model_of(self, entries: Entries, rows: np.ndarray, feasible: np.ndarray) -> Model:
         model, options = self._model, dict(self._model.log_options)

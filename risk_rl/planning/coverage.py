@@ -1,5 +1,6 @@
 """How many rows of a log stand behind a policy, in the cells that it visits."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +40,10 @@ class Coverage(NamedTuple):
             return ""
         is_thin = self.rows < _FEWEST_ROWS
         share = self.visits[is_thin].sum() / n_steps
-        if share >= _THIN_SHARE or self.untried_steps >= 1 - alpha > 0:
+        if share >= _THIN_SHARE or self.untried_steps >= 1 - alpha:
             return (
-                f"{100 * share:.2g}".replace("1e+02", "100")
-                + f"% of its steps are in cells with fewer than {_FEWEST_ROWS} rows. "
-                + self._cells_in_need(is_thin)
+                f"{math.ceil(100 * share - 1e-6)}% of its steps are in cells with fewer than "
+                f"{_FEWEST_ROWS} rows. " + self._cells_in_need(is_thin)
             )
         n_episodes, n_needed = self.n_behind / n_steps, _FEWEST_IN_TAIL / (1 - alpha)
         if n_episodes < n_needed:
@@ -63,7 +63,7 @@ class Coverage(NamedTuple):
         return f"The cells that most need rows are: {named}{more}."
 
     def _name(self, cell: int) -> str:
-        t, state, action = np.unravel_index(cell, self.rows.shape)
+        t, state, action = map(int, np.unravel_index(cell, self.rows.shape))
         states, actions = self.model.layout
         stage = f"t={t}, " if len(self.rows) > 1 else ""
         n = self.rows.flat[cell]

@@ -5,11 +5,9 @@ the same kind of policy is fitted to part of the rows, and scored on the rest. d
 method in full.
 """
 
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +15,8 @@ from risk_rl.measures import Entropic, EVaR, Mean, RiskMeasure
 from risk_rl.model import Model
 from risk_rl.model.splits import N_FOLDS, Split, Splitter
 from risk_rl.planning.coverage import Coverage, coverage_of
-from risk_rl.planning.estimates import Estimate, student_t
+from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.nested import solve
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, as_table, is_table
@@ -27,14 +26,14 @@ from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 Refit = Callable[[Model], Policy]
-# Some scores of a policy, from (a model, the policy, a function that simulates its totals there).
-Scorer = Callable[[Model, Policy, Callable[[], np.ndarray]], Iterable[float]]
+Score = Callable[[Model, Policy, np.ndarray], float]  # The array is its totals on that model.
 
 _N_ROUNDS = 4  # Each costs N_FOLDS refits. More would narrow the intervals by a tenth at most.
 _FEWEST_GROUPS = 2 * N_FOLDS  # With fewer, the splits show nothing of the log's luck.
 _EPISODES_PER_LOGGED = 4  # Simulated on each split, so that the log's luck outweighs theirs,
 _EPISODES_IN_TAIL = 100  # and so that about this many fall in the tail,
 _EPISODES = (4000, 100_000)  # within these bounds.
+_WHOLE = -1  # In place of a split's number.
 _MORE_ON_WHOLE = 4  # The whole log is scored once, so on this many times the episodes.
 # A policy's regret is at most half its optimism, and 1.5 times as large on two thirds of the rows.
 _LEARNING_SHARE = 0.25
@@ -46,46 +45,10 @@ _UNSEEN_SHOCKS = 2.0  # An event that is due this often is missing from one log 
 _MOST_SHOCKED = 0.5  # Of all steps.
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """One score of one policy. Those of one log can be added and scaled, which pairs the splits."""
-
-    value: float
-    by_split: np.ndarray  # Only their spread counts.
-    in_sample: float  # On the whole log.
-    # How far the truth may lie from `value`, and which way, for reasons that the spread misses:
-    learning: float  # The policy had more rows than its refits.
-    slow_bias: float  # Few rows show too little of a tail.
-    unseen: float  # The log may have been spared some shocks.
-    # And either way:
-    stand_ins: float  # Some cells had no held-out rows.
-    untried: float  # Some actions were never logged. It never cancels between two policies.
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
-    def __rmul__(self, factor: float) -> Self:
-        scaled = {f.name: factor * getattr(self, f.name) for f in fields(self)}
-        return type(self)(**scaled | {"untried": abs(factor) * self.untried})
-
-    def __sub__(self, other: Self) -> Self:
-        return self + -1 * other
-
-    @property
-    def estimate(self) -> Estimate:
-        n = len(self.by_split)
-        if not n:
-            return Estimate(self.value, -math.inf, math.inf)
-        # Nadeau and Bengio's variance: the splits share one log, whose luck no repeat averages out.
-        variance = (1 / n + 1 / (N_FOLDS - 1)) * np.var(self.by_split, ddof=1)
-        luck = student_t(n - 1) * math.sqrt(variance)
-
-        def reach(way: int) -> float:
-            chance = math.hypot(luck, max(way * self.unseen, 0), self.stand_ins)
-            bias = max(way * self.learning, 0) + max(way * self.slow_bias, 0)
-            return chance + bias + self.untried
-
-        return Estimate(self.value, self.value - reach(-1), self.value + reach(1))
+class Validated(NamedTuple):
+    measurements: dict[str, Measurement]
+    totals: np.ndarray  # Of the refits on held-out rows, or of a fixed policy on all the rows.
+    coverage: Coverage
 
 
 class CrossValidation:
@@ -113,56 +76,60 @@ class CrossValidation:
             return []
         return list(self._splitter.splits(_N_ROUNDS))
 
-    def coverage(self, policy: Policy) -> Coverage:
+    def validate(
+        self, policy: Policy, refit: Refit | None, scores: Mapping[str, Score]
+    ) -> Validated:
+        """Without `refit`, the policy is taken to be fixed: one that never saw the log."""
+
+        def scored(model: Model, policy: Policy, split: int) -> tuple[np.ndarray, np.ndarray]:
+            totals = self._totals(model, policy, split)
+            return np.array([score(model, policy, totals) for score in scores.values()]), totals
+
         stages = episodes(self.whole, policy, _EPISODES[0], self._seed, self.model)
-        return coverage_of(self.model, stages)
-
-    def measure(self, policy: Policy, refit: Refit | None, scorer: Scorer) -> list[Measurement]:
-        """One for each of the scores. Without `refit`, the policy is one that never saw the log."""
-
-        def scores(model: Model, policy: Policy, seed: int, more: int = 1) -> np.ndarray:
-            n_episodes = more * self._n_episodes
-            return np.array(
-                [*scorer(model, policy, lambda: totals(model, policy, n_episodes, seed))]
-            )
-
-        def totals(model: Model, policy: Policy, n_episodes: int, seed: int) -> np.ndarray:
-            for *_, earned in episodes(model, policy, n_episodes, seed, self.model):  # noqa: B007
-                pass
-            return earned
-
-        in_sample = scores(self.whole, policy, self._seed, _MORE_ON_WHOLE)
+        coverage = coverage_of(self.model, stages)
+        in_sample, totals = scored(self.whole, policy, _WHOLE)
         if not self.splits:
-            return [Measurement(x, np.empty(0), x, 0, 0, 0, 0, 0) for x in in_sample.tolist()]
+            unsure = map(Measurement, in_sample.tolist())
+            return Validated(dict(zip(scores, unsure, strict=True)), totals, coverage)
 
-        held_out, topped_up, unchanged = np.empty((3, len(self.splits), len(in_sample)))
+        held_out, topped_up, not_refitted = np.empty((3, len(self.splits), len(scores)))
+        held_out_totals = []
         for i, split in enumerate(self.splits):
-            seed = self._seed + 1 + i
             refitted = refit(split.training) if refit else policy
-            held_out[i] = topped_up[i] = scores(split.held_out, refitted, seed)
-            if split.topped_up is not split.held_out:
-                topped_up[i] = scores(split.topped_up, refitted, seed)
-            unchanged[i] = scores(split.topped_up, policy, seed) if refit else topped_up[i]
+            held_out[i], split_totals = scored(split.held_out, refitted, i)
+            held_out_totals.append(split_totals)
+            has_stand_ins = split.topped_up is not split.held_out
+            topped_up[i] = scored(split.topped_up, refitted, i)[0] if has_stand_ins else held_out[i]
+            not_refitted[i] = scored(split.topped_up, policy, i)[0] if refit else topped_up[i]
 
         # Even one and the same policy scores higher on fewer rows, which miss more of the tail.
-        from_fewer_rows = unchanged.mean(axis=0) - in_sample
-        unbiased = in_sample - from_fewer_rows / (N_FOLDS - 1)
-        optimism = (unchanged - held_out).mean(axis=0) if refit else np.zeros_like(in_sample)
-
-        coverage = self.coverage(policy)
+        from_fewer_rows = not_refitted.mean(axis=0) - in_sample
+        sample_bias = from_fewer_rows / (N_FOLDS - 1)  # The jackknife's.
+        optimism = np.zeros(len(scores))
+        if refit:
+            optimism = (not_refitted - held_out).mean(axis=0)
+            totals = np.column_stack(held_out_totals).ravel()
         chance = min(_UNSEEN_SHOCKS / coverage.n_behind, _MOST_SHOCKED)
-        shocked = self._splitter.whole(self._worst_shock, chance)
-        columns = (
-            unbiased - optimism,
-            held_out.T,
-            in_sample,
-            _LEARNING_SHARE * optimism,
-            -_SLOW_BIAS * from_fewer_rows,
-            scores(shocked, policy, self._seed, _MORE_ON_WHOLE) - in_sample,
-            _STAND_IN_SHARE * (topped_up - held_out).mean(axis=0),
-            np.full_like(in_sample, coverage.untried_steps * np.ptp(self.log.reward)),
-        )
-        return [Measurement(*one) for one in zip(*columns, strict=True)]
+        shocked, _ = scored(self._splitter.whole(self._worst_shock, chance), policy, _WHOLE)
+        measurements = {
+            name: Measurement(
+                value=float(in_sample[j] - sample_bias[j] - optimism[j]),
+                by_split=held_out[:, j],
+                learning=float(_LEARNING_SHARE * optimism[j]),
+                slow_bias=float(-_SLOW_BIAS * from_fewer_rows[j]),
+                unseen=float(shocked[j] - in_sample[j]),
+                stand_ins=float(_STAND_IN_SHARE * np.mean(topped_up[:, j] - held_out[:, j])),
+                untried=coverage.untried_steps * float(np.ptp(self.log.reward)),
+            )
+            for j, name in enumerate(scores)
+        }
+        return Validated(measurements, totals, coverage)
+
+    def _totals(self, model: Model, policy: Policy, split: int) -> np.ndarray:
+        n = _MORE_ON_WHOLE * self._n_episodes if split == _WHOLE else self._n_episodes
+        for *_, earned in episodes(model, policy, n, self._seed + 1 + split, self.model):  # noqa: B007
+            pass
+        return earned
 
     @cached_property
     def _worst_shock(self) -> float:
@@ -181,23 +148,27 @@ def held_out_value(
 
     `policy` was fitted to the log's `model`, and `refit` does the same to a model of fewer rows.
     """
-
-    def scorer(model: Model, policy: Policy, totals: Callable[[], np.ndarray]) -> list[float]:
-        return [static_value(model, policy, risk, totals)]
-
     validation = CrossValidation(model, getattr(risk, "alpha", 0.0), seed)
-    (measurement,) = validation.measure(policy, refit, scorer)
-    return Estimate(*map(float, measurement.estimate))
+    validated = validation.validate(policy, refit, {"value": static_score(risk)})
+    return validated.measurements["value"].estimate
 
 
-def static_value(
-    model: Model, policy: Policy, risk: RiskMeasure, totals: Callable[[], np.ndarray]
-) -> float:
-    """By recursion where it can be: episodes miss the bad runs that an entropic measure weighs."""
-    if isinstance(risk, Mean | Entropic | EVaR) and (table := _table(model, policy)) is not None:
-        outcomes = table_of(model, 1, 0)
+def static_score(risk: RiskMeasure, n_scenarios: int = 1, seed: int = 0) -> Score:
+    """By recursion where it can be: episodes miss the bad runs that an entropic measure weighs.
+
+    The scenarios are for a model that is not finite.
+    """
+
+    def score(model: Model, policy: Policy, totals: np.ndarray) -> float:
+        is_exact_mean = isinstance(risk, Mean) and model.dynamics.outcomes
+        wants_recursion = is_exact_mean or isinstance(risk, Entropic | EVaR)
+        table = _table(model, policy) if wants_recursion else None
+        if table is None:
+            return risk(totals)
+        outcomes = table_of(model, n_scenarios, seed, table)
         return objective_for(risk).on_table(outcomes, ThresholdPolicy.of_table(table), 1, 0).value
-    return risk(totals())
+
+    return score
 
 
 def _table(model: Model, policy: Policy) -> np.ndarray | None:

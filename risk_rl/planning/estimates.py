@@ -41,7 +41,7 @@ def from_repeats(values: Sequence[float]) -> Estimate:
 
 def from_episodes(risk: RiskMeasure, totals: np.ndarray) -> Estimate:
     """Any measure of many episodes' totals, by sectioning: its error shows in parts of them."""
-    sections = np.array_split(totals, _N_SECTIONS)
+    sections = np.array_split(totals, min(_N_SECTIONS, len(totals)))
     return Estimate.around(risk(totals), _margin_of_mean([*map(risk, sections)]))
 
 

@@ -11,6 +11,7 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
+from risk_rl.planning.cross_validation import static_score
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
@@ -146,7 +147,11 @@ class Yardstick:
     def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
         totals = simulate(self._model, policy, self._n_episodes, self._optima.seed)
         is_static = self._objective == "static"
-        value = static_measure(self._risk)(totals) if is_static else self.nested_value(policy)
+        if is_static:
+            fresh = self._optima.n_scenarios, self._optima.seed + 1  # Not those of planning.
+            value = static_score(static_measure(self._risk), *fresh)(self._model, policy, totals)
+        else:
+            value = self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
         if self._model.dynamics.outcomes and not is_static:  # Then the mean needs no sampling.
             means = evaluate(self._model, policy, Mean())

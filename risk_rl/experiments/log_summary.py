@@ -1,0 +1,91 @@
+"""The summary of a run on a log's model: estimates for the world that the log came from."""
+
+from risk_rl.agents.base import Agent
+from risk_rl.experiments.refits import refit_agent, refit_optimum
+from risk_rl.experiments.scores import nested_score
+from risk_rl.experiments.settings import Settings
+from risk_rl.experiments.text import columns, span, thin_text, with_span
+from risk_rl.files import Record
+from risk_rl.measures import CVaR, Mean
+from risk_rl.planning.cross_validation import CrossValidation, static_score
+from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.yardstick import VALUES, Optima
+
+_ENDS = ("", "_low", "_high")
+_BOTH = ("mean", "static_cvar")
+
+
+def held_out_summary(
+    settings: Settings, optima: Optima, policies: dict[str, Policy], in_sample: Record
+) -> Record:
+    """The keys "policies" and "log". The first policy is the one that the run is about."""
+    validation = CrossValidation(optima.model, settings.alpha, optima.seed)
+    value = static_score if settings.objective == "static" else nested_score
+    scores = {
+        VALUES[settings.objective]: value(settings.risk),
+        "mean": static_score(Mean()),
+        "static_cvar": static_score(CVaR(settings.alpha)),
+    }
+    refits = {
+        "optimum": refit_optimum(settings.objective, settings.risk),
+        "risk-neutral": refit_optimum("nested", Mean()),
+    }
+    found = {}
+    for name, policy in policies.items():
+        refit = refit_agent(policy) if isinstance(policy, Agent) else refits[name]
+        found[name] = validation.validate(policy, refit, scores)
+    subject, neutral = next(iter(found.values())), found["risk-neutral"]
+    changes = {
+        key: (subject.measurements[key] - neutral.measurements[key]).estimate for key in _BOTH
+    }
+    return {
+        "policies": {
+            name: _flat({key: x.estimate for key, x in one.measurements.items()})
+            for name, one in found.items()
+        },
+        "log": {
+            "rows": len(validation.log),
+            "changes": _flat(changes),
+            "too_thin": subject.coverage.shortage(settings.alpha),
+            "in_sample": in_sample,
+        },
+    }
+
+
+def held_out_text(summary: Record, settings: Settings) -> list[str]:
+    scores, log = summary["policies"], summary["log"]
+    keys = (VALUES[settings.objective], *_BOTH)
+    scale = max(abs(row[key]) for row in scores.values() for key in keys)
+    header = ["policy", keys[0].replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
+    rows = [
+        [name, *(with_span(estimate_in(row, key), scale) for key in keys)]
+        for name, row in scores.items()
+    ]
+    subject = f"the {next(iter(scores))}"
+    mean, tail = (estimate_in(log["changes"], key) for key in _BOTH)
+    is_clear = tail.low > 0 and not log["too_thin"]
+    lines = [
+        "",
+        columns(header, rows),
+        "",
+        f"These are estimates for the world that the log's {log['rows']:,} rows came from, scored "
+        "on rows that the fitting did not see. The 95% intervals include the luck of the log.",
+        f"Against the risk-neutral policy, {subject} changes the mean by {span(mean, scale, '+')}, "
+        f"and static CVaR by {span(tail, scale, '+')}. A gain in safety is "
+        f"{'clear' if is_clear else 'not proven'}.",
+    ]
+    return [*lines, thin_text(subject, log["too_thin"])] if log["too_thin"] else lines
+
+
+def estimate_in(row: Record, key: str) -> Estimate:
+    """An end that was read from JSON may be the text "inf"."""
+    return Estimate(*(float(row[key + end]) for end in _ENDS))
+
+
+def _flat(estimates: dict[str, Estimate]) -> Record:
+    return {
+        key + end: x
+        for key, estimate in estimates.items()
+        for end, x in zip(_ENDS, estimate, strict=True)
+    }

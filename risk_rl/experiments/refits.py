@@ -1,0 +1,68 @@
+"""Fitting a policy again to part of a log, and telling whether a given one has seen the log."""
+
+import numpy as np
+
+from risk_rl.agents.base import Agent
+from risk_rl.envs.spaces import Spaces
+from risk_rl.envs.stack import model_under
+from risk_rl.measures import Mean
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.planning import StaticPlan, myopic_policy, solve
+from risk_rl.planning.cross_validation import CrossValidation, Refit
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.static.objectives import Search, objective_for
+from risk_rl.planning.static.table import table_of
+
+_POINTS_PER_ROOT_STAGE = 40  # Of a refitted plan. Finer curves gain far less than a log's luck.
+# A refitted agent trains for as long as the agent did, up to the larger of these.
+_MOST_TIMESTEPS, _MOST_PER_CELL = 1_000_000, 1000
+
+
+def refit_optimum(kind: str, risk: Risk) -> Refit:
+    """For the best "nested", "static" or "myopic" policy."""
+
+    def static(model: Model) -> StaticPlan:
+        objective = objective_for(risk)
+        n_points = int(_POINTS_PER_ROOT_STAGE * np.sqrt(model.horizon))
+        thresholds = objective.policies(Search(table_of(model, 1, 0), n_points=n_points))[0]
+        spaces = Spaces.of_layout(model.horizon, model.layout)
+        return StaticPlan(objective.risk, thresholds, spaces, model.discount)
+
+    if kind == "static":
+        return static
+    solver = solve if kind == "nested" else myopic_policy
+    return lambda model: solver(model, risk)
+
+
+def refit_agent(agent: Agent) -> Refit:
+    """For an agent that has learned on a log's model."""
+
+    def refit(model: Model) -> Agent:
+        most = max(_MOST_TIMESTEPS, _MOST_PER_CELL * int(model.dynamics.allowed.sum()))
+        return agent.untrained_twin(model).learn(min(agent.num_timesteps, most))
+
+    return refit
+
+
+def has_seen(policy: Policy, validation: CrossValidation, risk: Risk) -> bool:
+    """Whether it was trained on the log, as far as that can be told. `risk` is the likely one."""
+    if isinstance(policy, np.ndarray):
+        fits = [("nested", Mean()), ("nested", risk), ("myopic", risk)]
+        return any(_is_fit_of(policy, validation, refit_optimum(*fit)) for fit in fits)
+    env = getattr(policy, "env", None)
+    models = map(model_under, getattr(env, "envs", [env]))  # stable-baselines3 holds several.
+    digests = [model.log.digest for model in models if model and model.log]
+    return validation.log.digest in (getattr(policy, "trained_on", None), *digests)
+
+
+def _is_fit_of(table: np.ndarray, validation: CrossValidation, fit: Refit) -> bool:
+    """A table that follows the whole log's luck, and no part's, did not come about by chance."""
+
+    def is_found_on(model: Model) -> bool:
+        found = fit(model)
+        return np.array_equal(table, getattr(found, "policy", found))  # type: ignore[arg-type]
+
+    if not validation.splits or not is_found_on(validation.model):
+        return False
+    return not any(is_found_on(split.training) for split in validation.splits)
