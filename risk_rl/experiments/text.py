@@ -83,7 +83,7 @@ def span(estimate: Sequence[float], scale: float, plus: str = "") -> str:
     _, low, high = estimate
     if math.isinf(high - low):
         return "any range"
-    return " to ".join(plus * (end > 0) + number(end, scale) for end in (low, high))
+    return " to ".join((plus if end > 0 else "") + number(end, scale) for end in (low, high))
 
 
 def with_span(estimate: Sequence[float], scale: float) -> str:
