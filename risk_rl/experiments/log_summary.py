@@ -2,14 +2,14 @@
 
 from risk_rl.agents.base import Agent
 from risk_rl.experiments.refits import refit_agent, refit_optimum
-from risk_rl.experiments.scores import nested_score
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.text import columns, span, thin_text, with_span
 from risk_rl.files import Record
 from risk_rl.measures import CVaR, Mean
-from risk_rl.planning.cross_validation import CrossValidation, static_score
+from risk_rl.planning.cross_validation import CrossValidation
 from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.scoring import NestedScore, Score, StaticScore
 from risk_rl.planning.yardstick import VALUES, Optima
 
 _ENDS = ("", "_low", "_high")
@@ -21,11 +21,11 @@ def held_out_summary(
 ) -> Record:
     """The keys "policies" and "log". The first policy is the one that the run is about."""
     validation = CrossValidation(optima.model, settings.alpha, optima.seed)
-    value = static_score if settings.objective == "static" else nested_score
-    scores = {
+    value = StaticScore if settings.objective == "static" else NestedScore
+    scores: dict[str, Score] = {
         VALUES[settings.objective]: value(settings.risk),
-        "mean": static_score(Mean()),
-        "static_cvar": static_score(CVaR(settings.alpha)),
+        "mean": StaticScore(Mean()),
+        "static_cvar": StaticScore(CVaR(settings.alpha)),
     }
     refits = {
         "optimum": refit_optimum(settings.objective, settings.risk),

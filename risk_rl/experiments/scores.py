@@ -8,16 +8,15 @@ import numpy as np
 from risk_rl.experiments.lineup import Entry, Lineup
 from risk_rl.files import Record
 from risk_rl.measures import CVaR, Mean, VaR
-from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
-from risk_rl.planning import StaticPlan, evaluate
+from risk_rl.planning import StaticPlan
 from risk_rl.planning.coverage import Coverage
-from risk_rl.planning.cross_validation import CrossValidation, Score, static_score
+from risk_rl.planning.cross_validation import CrossValidation
 from risk_rl.planning.estimates import Estimate, from_episodes
 from risk_rl.planning.measurements import Measurement
-from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned
 from risk_rl.planning.rollouts import Stages, episodes
+from risk_rl.planning.scoring import LossScore, NestedScore, Score, StaticScore
 
 _Z = 1.96
 _N_REPEATS, _T = 6, 2.571  # Student's t for 5 degrees of freedom.
@@ -93,9 +92,14 @@ def _on_log(entry: Entry, lineup: Lineup, validation: CrossValidation) -> Record
     policy, model, alpha = entry.policy, validation.model, lineup.alpha
     stages = episodes(validation.whole, policy, _N_PROBES, lineup.seed, model)
     table, _ = _table_and_totals(model, policy, stages)
-    wanted = scores_of_totals(alpha)
+    wanted: dict[str, Score] = {
+        "mean": StaticScore(Mean()),
+        "var": StaticScore(VaR(alpha)),
+        "static_cvar": StaticScore(CVaR(alpha)),
+        "loss_probability": LossScore(),
+    }
     if table is not None:
-        wanted["nested_value"] = nested_score(lineup.risk)
+        wanted["nested_value"] = NestedScore(lineup.risk)
     validated = validation.validate(policy if table is None else table, entry.refit, wanted)
     measurements = validated.measurements
     scores: Record = {name: one.estimate for name, one in measurements.items()}
@@ -108,19 +112,6 @@ def _on_log(entry: Entry, lineup: Lineup, validation: CrossValidation) -> Record
         "too_thin": validated.coverage.shortage(alpha),
         "measurements": measurements,
     }
-
-
-def scores_of_totals(alpha: float) -> dict[str, Score]:
-    return {
-        "mean": static_score(Mean()),
-        "var": static_score(VaR(alpha)),
-        "static_cvar": static_score(CVaR(alpha)),
-        "loss_probability": lambda model, policy, totals: float(np.mean(totals < 0)),
-    }
-
-
-def nested_score(risk: Risk) -> Score:
-    return lambda model, policy, totals: start_value(model, evaluate(model, policy, risk), risk)
 
 
 def _table_and_totals(

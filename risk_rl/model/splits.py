@@ -25,6 +25,11 @@ class Split(NamedTuple):
     topped_up: Model  # Such a cell takes its own training rows instead, which flatters.
 
 
+class Shock(NamedTuple):
+    loss: float
+    end: int | None = None  # The state in which it ends the episode, if it does.
+
+
 def groups_of(log: Log) -> np.ndarray:
     """For each row, the number of the group that it is held out with: as a rule, its episode."""
     _, episodes, sizes = np.unique(log.episode, return_inverse=True, return_counts=True)
@@ -55,14 +60,24 @@ class Splitter:
             for fold in range(N_FOLDS):
                 yield self._split(folds == fold)
 
-    def whole(self, shock: float = 0.0, chance: float = 0.0) -> Model:
-        """All the rows, to score on. With this `chance`, a step also loses `shock`."""
+    def whole(self) -> Model:
+        """All the rows, to score on."""
+        return self._to_score_on(self._filled(self._rows, self._everything), self._everything)
+
+    def shocked(self, shock: Shock, chance: float) -> Model:
+        """The whole, where each step also has this chance of the shock."""
         entries = self._filled(self._rows, self._everything)
-        if chance:
-            shocked = entries._replace(
-                rewards=entries.rewards - shock, weights=entries.weights * chance / (1 - chance)
-            )
-            entries = Entries.joined(entries, shocked)
+        hit = entries._replace(
+            rewards=entries.rewards - shock.loss, weights=entries.weights * chance / (1 - chance)
+        )
+        if shock.end is not None:
+            hit = hit._replace(next_states=np.full_like(hit.next_states, shock.end))
+        return self._to_score_on(Entries.joined(entries, hit), self._everything)
+
+    def pooled(self, n_rows: int) -> Model:
+        """The whole, where a cell with fewer rows has those of the nearest stages too."""
+        has_enough = self._rows.counts(self._shape).ravel()[self._rows.cells] >= n_rows
+        entries = self._filled(self._rows.take(has_enough), self._everything, n_rows)
         return self._to_score_on(entries, self._everything)
 
     def _split(self, is_held_out: np.ndarray) -> Split:
@@ -91,7 +106,7 @@ class Splitter:
         idle = Entries.idle(entries.counts(self._shape) == 0)
         return self._model_of(Entries.joined(entries, idle), rows, self._permitted)
 
-    def _filled(self, entries: Entries, lenders: np.ndarray) -> Entries:
+    def _filled(self, entries: Entries, lenders: np.ndarray, most: int = _MOST_BORROWED) -> Entries:
         """With stand-ins for the cells that have no entry.
 
         A cell borrows the rows of its state and action at the nearest stages, among `lenders`.
@@ -103,7 +118,7 @@ class Splitter:
         place = state + n_states * (t == n_stages - 1)
         is_lacking = entries.counts(self._shape) == 0
         lacking = np.flatnonzero(is_lacking & self._by_stage(self._permitted))
-        n_each = int(np.clip(_BORROWING_BUDGET // max(len(lacking), 1), 1, _MOST_BORROWED))
+        n_each = int(np.clip(_BORROWING_BUDGET // max(len(lacking), 1), 1, most))
         found = [entries]
         for kinds, rows in (
             (place * n_actions + action, lenders),

@@ -10,7 +10,7 @@ from risk_rl.planning.rollouts import Stages
 
 _FEWEST_ROWS = 10  # With fewer, a third of a cell's rows shows next to nothing.
 _THIN_SHARE = 0.1  # Of a policy's steps. Fewer than this in thin cells seldom move its scores.
-_FEWEST_IN_TAIL = 2  # Episodes' worth of rows, below which the log has hardly seen the tail.
+FEWEST_IN_TAIL = 2  # Episodes or rows, below which the log has hardly seen a tail.
 _N_NAMED = 5  # Cells.
 
 
@@ -45,7 +45,7 @@ class Coverage(NamedTuple):
                 f"{math.ceil(100 * share - 1e-6)}% of its steps are in cells with fewer than "
                 f"{_FEWEST_ROWS} rows. " + self._cells_in_need(is_thin)
             )
-        n_episodes, n_needed = self.n_behind / n_steps, _FEWEST_IN_TAIL / (1 - alpha)
+        n_episodes, n_needed = self.n_behind / n_steps, FEWEST_IN_TAIL / (1 - alpha)
         if n_episodes < n_needed:
             return (
                 f"the rows behind it amount to {n_episodes:,.0f} of its episodes, and its worst "

@@ -11,22 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.measures import Entropic, EVaR, Mean, RiskMeasure
+from risk_rl.measures import Mean, RiskMeasure
 from risk_rl.model import Model
-from risk_rl.model.splits import N_FOLDS, Split, Splitter
-from risk_rl.planning.coverage import Coverage, coverage_of
+from risk_rl.model.splits import N_FOLDS, Shock, Split, Splitter
+from risk_rl.planning.coverage import FEWEST_IN_TAIL, Coverage, coverage_of
 from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.nested import solve
-from risk_rl.planning.plan import plan_of
-from risk_rl.planning.policies import Policy, as_table, is_table
-from risk_rl.planning.rollouts import episodes
-from risk_rl.planning.static.objectives import objective_for
-from risk_rl.planning.static.table import table_of
-from risk_rl.planning.thresholds import ThresholdPolicy
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import episodes, final_totals
+from risk_rl.planning.scoring import Score, StaticScore
 
 Refit = Callable[[Model], Policy]
-Score = Callable[[Model, Policy, np.ndarray], float]  # The array is its totals on that model.
 
 _N_ROUNDS = 4  # Each costs N_FOLDS refits. More would narrow the intervals by a tenth at most.
 _FEWEST_GROUPS = 2 * N_FOLDS  # With fewer, the splits show nothing of the log's luck.
@@ -37,9 +33,6 @@ _WHOLE = -1  # In place of a split's number.
 _MORE_ON_WHOLE = 4  # The whole log is scored once, so on this many times the episodes.
 # A policy's regret is at most half its optimism, and 1.5 times as large on two thirds of the rows.
 _LEARNING_SHARE = 0.25
-# A small sample's bias is taken to fall as 1 / rows. In a thin tail it falls slower, and then this
-# many times the measured difference may be left.
-_SLOW_BIAS = 1.0
 _STAND_IN_SHARE = 0.5  # Of the difference between the two ways to fill a cell: the truth is near.
 _UNSEEN_SHOCKS = 2.0  # An event that is due this often is missing from one log in seven.
 _MOST_SHOCKED = 0.5  # Of all steps.
@@ -51,6 +44,17 @@ class Validated(NamedTuple):
     coverage: Coverage
 
 
+class _Run(NamedTuple):
+    scores: dict[str, float]
+    totals: np.ndarray
+
+
+class _SplitRuns(NamedTuple):
+    held_out: _Run  # The refit's.
+    topped_up: _Run  # The refit's.
+    not_refitted: _Run  # The policy's own, on the topped-up model.
+
+
 class CrossValidation:
     """Scores policies on one log's model, all on the same splits and the same simulated luck.
 
@@ -59,7 +63,8 @@ class CrossValidation:
 
     def __init__(self, model: Model, alpha: float, seed: int) -> None:
         assert model.log
-        self.model, self.log, self._seed = model, model.log, seed
+        self.model, self.log = model, model.log
+        self._alpha, self._seed = alpha, seed
         self._splitter = Splitter(model, seed)
         n_logged = len(self.log) / model.horizon
         wanted = max(_EPISODES_PER_LOGGED * n_logged, _EPISODES_IN_TAIL / (1 - alpha))
@@ -80,65 +85,82 @@ class CrossValidation:
         self, policy: Policy, refit: Refit | None, scores: Mapping[str, Score]
     ) -> Validated:
         """Without `refit`, the policy is taken to be fixed: one that never saw the log."""
-
-        def scored(model: Model, policy: Policy, split: int) -> tuple[np.ndarray, np.ndarray]:
-            totals = self._totals(model, policy, split)
-            return np.array([score(model, policy, totals) for score in scores.values()]), totals
-
         stages = episodes(self.whole, policy, _EPISODES[0], self._seed, self.model)
         coverage = coverage_of(self.model, stages)
-        in_sample, totals = scored(self.whole, policy, _WHOLE)
+        whole = self._run(self.whole, policy, scores, _WHOLE)
         if not self.splits:
-            unsure = map(Measurement, in_sample.tolist())
-            return Validated(dict(zip(scores, unsure, strict=True)), totals, coverage)
+            unsure = {name: Measurement(value) for name, value in whole.scores.items()}
+            return Validated(unsure, whole.totals, coverage)
 
-        held_out, topped_up, not_refitted = np.empty((3, len(self.splits), len(scores)))
-        held_out_totals = []
-        for i, split in enumerate(self.splits):
-            refitted = refit(split.training) if refit else policy
-            held_out[i], split_totals = scored(split.held_out, refitted, i)
-            held_out_totals.append(split_totals)
-            has_stand_ins = split.topped_up is not split.held_out
-            topped_up[i] = scored(split.topped_up, refitted, i)[0] if has_stand_ins else held_out[i]
-            not_refitted[i] = scored(split.topped_up, policy, i)[0] if refit else topped_up[i]
-
-        # Even one and the same policy scores higher on fewer rows, which miss more of the tail.
-        from_fewer_rows = not_refitted.mean(axis=0) - in_sample
-        sample_bias = from_fewer_rows / (N_FOLDS - 1)  # The jackknife's.
-        optimism = np.zeros(len(scores))
-        if refit:
-            optimism = (not_refitted - held_out).mean(axis=0)
-            totals = np.column_stack(held_out_totals).ravel()
+        runs = [self._runs_on(i, policy, refit, scores) for i in range(len(self.splits))]
+        totals = _pooled([run.held_out.totals for run in runs]) if refit else whole.totals
         chance = min(_UNSEEN_SHOCKS / coverage.n_behind, _MOST_SHOCKED)
-        shocked, _ = scored(self._splitter.whole(self._worst_shock, chance), policy, _WHOLE)
-        measurements = {
-            name: Measurement(
-                value=float(in_sample[j] - sample_bias[j] - optimism[j]),
-                by_split=held_out[:, j],
-                learning=float(_LEARNING_SHARE * optimism[j]),
-                slow_bias=float(-_SLOW_BIAS * from_fewer_rows[j]),
-                unseen=float(shocked[j] - in_sample[j]),
-                stand_ins=float(_STAND_IN_SHARE * np.mean(topped_up[:, j] - held_out[:, j])),
-                untried=coverage.untried_steps * float(np.ptp(self.log.reward)),
-            )
-            for j, name in enumerate(scores)
-        }
-        return Validated(measurements, totals, coverage)
+        shocked = self._run(self._splitter.shocked(self._shock, chance), policy, scores, _WHOLE)
 
-    def _totals(self, model: Model, policy: Policy, split: int) -> np.ndarray:
+        def measured(name: str) -> Measurement:
+            by_split = np.array([[one.scores[name] for one in run] for run in runs])
+            held_out, topped_up, not_refitted = by_split.T
+            in_sample = whole.scores[name]
+            # Even one and the same policy scores higher on fewer rows, which show less of the tail.
+            from_fewer_rows = not_refitted.mean() - in_sample
+            jackknife_bias = from_fewer_rows / (N_FOLDS - 1)
+            optimism = np.mean(not_refitted - held_out) if refit else 0.0
+            value = in_sample - jackknife_bias - optimism
+            believed = min(value, scores[name].ceiling(self._pooled, policy, totals))
+            return Measurement(
+                value=believed,
+                by_split=held_out,
+                pooling=value - believed,
+                learning=_LEARNING_SHARE * optimism,
+                slow_bias=-from_fewer_rows,
+                unseen=shocked.scores[name] - in_sample,
+                stand_ins=_STAND_IN_SHARE * np.mean(topped_up - held_out),
+                untried=coverage.untried_steps * np.ptp(self.log.reward),
+            )
+
+        return Validated({name: measured(name) for name in scores}, totals, coverage)
+
+    def _runs_on(
+        self, i: int, policy: Policy, refit: Refit | None, scores: Mapping[str, Score]
+    ) -> _SplitRuns:
+        split = self.splits[i]
+        refitted = refit(split.training) if refit else policy
+        held_out = topped_up = self._run(split.held_out, refitted, scores, i)
+        if split.topped_up is not split.held_out:
+            topped_up = self._run(split.topped_up, refitted, scores, i)
+        not_refitted = self._run(split.topped_up, policy, scores, i) if refit else topped_up
+        return _SplitRuns(held_out, topped_up, not_refitted)
+
+    def _run(self, model: Model, policy: Policy, scores: Mapping[str, Score], split: int) -> _Run:
         n = _MORE_ON_WHOLE * self._n_episodes if split == _WHOLE else self._n_episodes
-        for *_, earned in episodes(model, policy, n, self._seed + 1 + split, self.model):  # noqa: B007
-            pass
-        return earned
+        totals = final_totals(episodes(model, policy, n, self._seed + 1 + split, self.model))
+        return _Run({name: x.on(model, policy, totals) for name, x in scores.items()}, totals)
 
     @cached_property
-    def _worst_shock(self) -> float:
-        """The most by which a row fell short of its cell's average, counting what came after it."""
+    def _pooled(self) -> Model:
+        return self._splitter.pooled(round(FEWEST_IN_TAIL / (1 - self._alpha)))
+
+    @cached_property
+    def _shock(self) -> Shock:
+        """That of the row which fell furthest below its cell's average, with all that followed."""
         rows, _ = self.log.entries()
+
+        def shortfalls(values: np.ndarray) -> np.ndarray:
+            sums = np.bincount(rows.cells, rows.weights * values)[rows.cells]
+            return sums / np.bincount(rows.cells, rows.weights)[rows.cells] - values
+
         to_come = solve(self.whole, Mean()).value[self.log.stages + 1, rows.next_states]
-        returns = rows.rewards + self.model.discount * to_come
-        sums = np.bincount(rows.cells, rows.weights * returns)[rows.cells]
-        return float(np.max(sums / np.bincount(rows.cells, rows.weights)[rows.cells] - returns))
+        losses = shortfalls(rows.rewards + self.model.discount * to_come)
+        worst = np.argmax(losses)
+        if self.log.terminated[worst] and self.log.stages[worst] + 1 < self.model.horizon:
+            return Shock(shortfalls(rows.rewards)[worst], rows.next_states[worst])
+        return Shock(losses[worst])
+
+
+def _pooled(totals: list[np.ndarray]) -> np.ndarray:
+    """Interleaved, and each split's moved to the common mean: how they differ there is no risk."""
+    columns = np.column_stack(totals)
+    return (columns - (columns.mean(axis=0) - columns.mean())).ravel()
 
 
 def held_out_value(
@@ -149,32 +171,5 @@ def held_out_value(
     `policy` was fitted to the log's `model`, and `refit` does the same to a model of fewer rows.
     """
     validation = CrossValidation(model, getattr(risk, "alpha", 0.0), seed)
-    validated = validation.validate(policy, refit, {"value": static_score(risk)})
+    validated = validation.validate(policy, refit, {"value": StaticScore(risk)})
     return validated.measurements["value"].estimate
-
-
-def static_score(risk: RiskMeasure, n_scenarios: int = 1, seed: int = 0) -> Score:
-    """By recursion where it can be: episodes miss the bad runs that an entropic measure weighs.
-
-    The scenarios are for a model that is not finite.
-    """
-
-    def score(model: Model, policy: Policy, totals: np.ndarray) -> float:
-        is_exact_mean = isinstance(risk, Mean) and model.dynamics.outcomes
-        wants_recursion = is_exact_mean or isinstance(risk, Entropic | EVaR)
-        table = _table(model, policy) if wants_recursion else None
-        if table is None:
-            return risk(totals)
-        outcomes = table_of(model, n_scenarios, seed, table)
-        return objective_for(risk).on_table(outcomes, ThresholdPolicy.of_table(table), 1, 0).value
-
-    return score
-
-
-def _table(model: Model, policy: Policy) -> np.ndarray | None:
-    """None unless the policy is known to look at t and the state alone."""
-    if plan := plan_of(policy):
-        first_actions = plan.thresholds.first_actions
-        has_thresholds = len(plan.thresholds.actions) > first_actions.size
-        return None if has_thresholds else as_table(model, first_actions)
-    return as_table(model, policy) if is_table(policy) else None

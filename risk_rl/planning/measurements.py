@@ -17,6 +17,7 @@ class Measurement:
     value: float
     by_split: np.ndarray = field(default_factory=lambda: np.empty(0))  # Only their spread counts.
     # How far the truth may lie from `value`, and which way, for reasons that the spread misses:
+    pooling: float = 0.0  # Pooled rows lowered the value, and may overstate the risk.
     learning: float = 0.0  # The policy had more rows than its refits.
     slow_bias: float = 0.0  # Few rows show too little of a tail.
     unseen: float = 0.0  # The log may have been spared some shocks.
@@ -46,7 +47,7 @@ class Measurement:
 
         def reach(way: int) -> float:
             chance = math.hypot(luck, max(way * self.unseen, 0), self.stand_ins)
-            bias = max(way * self.learning, 0) + max(way * self.slow_bias, 0)
+            bias = sum(max(way * x, 0) for x in (self.pooling, self.learning, self.slow_bias))
             return chance + bias + self.untried
 
-        return Estimate(self.value, self.value - reach(-1), self.value + reach(1))
+        return Estimate(*map(float, (self.value, self.value - reach(-1), self.value + reach(1))))

@@ -11,10 +11,10 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
-from risk_rl.planning.cross_validation import static_score
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
+from risk_rl.planning.scoring import StaticScore
 from risk_rl.planning.static.objectives import static_measure
 from risk_rl.planning.static.solver import Solver
 
@@ -149,7 +149,7 @@ class Yardstick:
         is_static = self._objective == "static"
         if is_static:
             fresh = self._optima.n_scenarios, self._optima.seed + 1  # Not those of planning.
-            value = static_score(static_measure(self._risk), *fresh)(self._model, policy, totals)
+            value = StaticScore(static_measure(self._risk), *fresh).on(self._model, policy, totals)
         else:
             value = self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
