@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
-from risk_rl.experiments.scores import Estimate, Result, gain
+from risk_rl.experiments.scores import Estimate, Result, gain, is_clear
 from risk_rl.experiments.standings import Standings
 from risk_rl.experiments.text import gap_text, needs_training, number, span, thin_text
 
@@ -54,8 +54,8 @@ def _sureness(comparison: Standings) -> str:
         )
     if chosen is neutral:
         return _no_better(comparison, f"In {n:,} simulated episodes")
-    is_clear = _gains(comparison)[1].low > 0
-    verdict = _verdict(comparison, f"From {n:,} simulated episodes", is_clear)
+    is_safer = _gains(comparison)[1].low > 0
+    verdict = _verdict(comparison, f"From {n:,} simulated episodes", is_safer)
     return f"{verdict}, as far as the simulation is true to life."
 
 
@@ -72,8 +72,8 @@ def _sureness_on_log(comparison: Standings) -> list[str]:
     if chosen is neutral:
         lines = [_no_better(comparison, source)]
     else:
-        is_clear = comparison.is_clear(_gains(comparison)[1]) and not thin
-        verdict = _verdict(comparison, source, is_clear)
+        is_safer = is_clear(_gains(comparison)[1], comparison.stretch) and not thin
+        verdict = _verdict(comparison, source, is_safer)
         lines = [f"{verdict}, as far as the world stays as it was logged."]
     if thin:
         lines.append(thin_text(f'"{thin.name}"', thin.too_thin))
@@ -93,12 +93,12 @@ def _no_better(comparison: Standings, source: str) -> str:
     )
 
 
-def _verdict(comparison: Standings, source: str, is_clear: bool) -> str:
+def _verdict(comparison: Standings, source: str, is_safer: bool) -> str:
     (mean, tail), scale = _gains(comparison), scale_of(comparison)
     return (
         f"{source}, we are 95% sure that the change lies within {span(mean, scale, '+')} for the "
         f"average, and within {span(tail, scale, '+')} for the worst episodes. The gain in safety "
-        f"is {'clear' if is_clear else 'not proven'}"
+        f"is {'clear' if is_safer else 'not proven'}"
     )
 
 
@@ -126,7 +126,8 @@ def details(comparison: Standings) -> list[str]:
             f'Dominated by "{rival}", which is at least as good on average and in the worst '
             f"episodes, and clearly better in one of them: {_listed(names)}."
         )
-    return lines if losers else [*lines, "No policy is dominated by another."]
+    verb = "is shown to be" if comparison.log else "is"
+    return lines if losers else [*lines, f"No policy {verb} dominated by another."]
 
 
 def _log_details(comparison: Standings) -> list[str]:
@@ -141,8 +142,10 @@ def _log_details(comparison: Standings) -> list[str]:
         names = [result.name for result in thin]
         which = "any of the policies" if len(thin) == len(results) > 1 else _listed(names)
         is_told = comparison.recommended.too_thin or comparison.neutral.too_thin
-        why = "" if is_told else f' For "{names[0]}", {thin[0].too_thin}'
-        lines.append(f"The log has too few rows to judge {which}.{why}")
+        if not is_told:
+            lines.append(thin_text(f'"{names[0]}"', thin[0].too_thin))
+        if len(thin) > 1:
+            lines.append(f"The log is too thin to judge {which}.")
     return lines
 
 

@@ -19,7 +19,7 @@ from risk_rl.experiments.baselines import (
     require_stable_baselines3,
     train_deep,
 )
-from risk_rl.experiments.refits import has_seen, refit_agent, refit_optimum
+from risk_rl.experiments.refits import has_seen, refit_agent, refit_optimum, refit_table
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
@@ -97,7 +97,9 @@ class Lineup:
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
         is_untrained = isinstance(policy, Agent) and not policy.num_timesteps
         if self.validation:
-            entry.in_sample = has_seen(policy, self.validation, self.risk)
+            entry.in_sample = has_seen(policy, self.validation.log)
+        if self.validation and isinstance(policy, np.ndarray):
+            entry.refit = refit_table(policy, self.validation.model, self.risk)
         if isinstance(policy, Agent):
             if is_untrained:
                 self._train(entry, policy)

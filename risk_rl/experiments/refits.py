@@ -8,9 +8,10 @@ from risk_rl.envs.stack import model_under
 from risk_rl.measures import Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
+from risk_rl.model.logs import Log
 from risk_rl.planning import StaticPlan, myopic_policy, solve
-from risk_rl.planning.cross_validation import CrossValidation, Refit
-from risk_rl.planning.policies import Policy
+from risk_rl.planning.cross_validation import Refit
+from risk_rl.planning.policies import Policy, as_table
 from risk_rl.planning.static.objectives import Search, objective_for
 from risk_rl.planning.static.table import table_of
 
@@ -45,24 +46,18 @@ def refit_agent(agent: Agent) -> Refit:
     return refit
 
 
-def has_seen(policy: Policy, validation: CrossValidation, risk: Risk) -> bool:
-    """Whether it was trained on the log, as far as that can be told. `risk` is the likely one."""
-    if isinstance(policy, np.ndarray):
-        fits = [("nested", Mean()), ("nested", risk), ("myopic", risk)]
-        return any(_is_fit_of(policy, validation, refit_optimum(*fit)) for fit in fits)
+def refit_table(table: np.ndarray, model: Model, risk: Risk) -> Refit | None:
+    """A bare table has no record of its making. One that equals an optimum is scored as that is."""
+    for kind, measure in (("nested", risk), ("nested", Mean()), ("myopic", risk)):
+        refit = refit_optimum(kind, measure)
+        if np.array_equal(table, as_table(model, refit(model))):
+            return refit
+    return None
+
+
+def has_seen(policy: Policy, log: Log) -> bool:
+    """Whether it says that it was trained on the log, or holds an env that was made from that."""
     env = getattr(policy, "env", None)
     models = map(model_under, getattr(env, "envs", [env]))  # stable-baselines3 holds several.
     digests = [model.log.digest for model in models if model and model.log]
-    return validation.log.digest in (getattr(policy, "trained_on", None), *digests)
-
-
-def _is_fit_of(table: np.ndarray, validation: CrossValidation, fit: Refit) -> bool:
-    """A table that follows the whole log's luck, and no part's, did not come about by chance."""
-
-    def is_found_on(model: Model) -> bool:
-        found = fit(model)
-        return np.array_equal(table, getattr(found, "policy", found))  # type: ignore[arg-type]
-
-    if not validation.splits or not is_found_on(validation.model):
-        return False
-    return not any(is_found_on(split.training) for split in validation.splits)
+    return log.digest in (getattr(policy, "trained_on", None), *digests)

@@ -153,13 +153,18 @@ def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
     }
 
 
-def dominates(one: Result, other: Result, alpha: float) -> bool:
+def dominates(one: Result, other: Result, alpha: float, stretch: float = 1.0) -> bool:
     """No worse in mean and static CVaR, and better in one by more than the noise."""
-    if one.in_sample or other.in_sample:
+    if one.in_sample or other.in_sample or one.too_thin or other.too_thin:
         return False
     if one.mean.value < other.mean.value or one.static_cvar.value < other.static_cvar.value:
         return False
-    return any(gain(one, other, alpha, share).low > 0 for share in (0, 1))
+    return any(is_clear(gain(one, other, alpha, share), stretch) for share in (0, 1))
+
+
+def is_clear(lead: Estimate, stretch: float) -> bool:
+    """Whether its interval stays above 0, even if that reaches `stretch` times as far."""
+    return lead.value > stretch * (lead.value - lead.low)
 
 
 def gain(one: Result, other: Result, alpha: float, tail_share: float) -> Estimate:

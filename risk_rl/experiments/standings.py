@@ -8,7 +8,7 @@ from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.stack import Problem, env_of, model_under
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
-from risk_rl.experiments.scores import SCORES, Estimate, Result, dominates, gain
+from risk_rl.experiments.scores import SCORES, Result, dominates, gain, is_clear
 from risk_rl.experiments.text import number
 from risk_rl.files import Record
 from risk_rl.measures.measures import Risk
@@ -36,7 +36,7 @@ class Standings:
         own = base.model if type(base) is ModelEnv else type(base).__name__
         return str(base.spec.id if base.spec else env if isinstance(env, Lanes) else own)
 
-    @property
+    @cached_property
     def log(self) -> Log | None:
         """The one that the problem was made from, if any."""
         model = None if isinstance(self.env, str) else model_under(env_of(self.env))
@@ -79,23 +79,21 @@ class Standings:
         shares = (0.5, 1) if neutral.is_baseline(NEUTRAL) else (0.5,)
 
         def leads(result: Result) -> bool:
-            return all(self.is_clear(gain(result, neutral, self.alpha, x)) for x in shares)
+            gains = (gain(result, neutral, self.alpha, share) for share in shares)
+            return all(is_clear(lead, self.stretch) for lead in gains)
 
         ranked = sorted(self.candidates, key=balance, reverse=True)
         return next(filter(leads, ranked), neutral)
 
-    def is_clear(self, lead: Estimate) -> bool:
-        """Whether it is beyond the noise, even for the best of all the candidates."""
-        return lead.value > self.stretch * (lead.value - lead.low)
-
     @cached_property
     def dominated(self) -> dict[str, list[str]]:
         """For each policy that loses in both mean and static CVaR, those that beat it."""
+        stretch = self.stretch if self.log else 1.0  # A log's luck is large beside the gaps.
         beaten_by = {
             name: [
                 rival.name
                 for rival in self.results.values()
-                if dominates(rival, result, self.alpha)
+                if dominates(rival, result, self.alpha, stretch)
             ]
             for name, result in self.results.items()
         }

@@ -13,6 +13,7 @@ from risk_rl.model.logs import Entries, Log
 from risk_rl.model.model import Model, model_of_outcomes
 
 N_FOLDS = 3  # With more, the held-out part lacks too many cells; with fewer, the rest plans badly.
+FEWEST_ROWS = 10  # In a cell. With fewer, it is thin: a third of them shows next to nothing.
 _LONGEST_SHARE = 0.2  # An episode with more of the log's rows cannot be dealt out evenly,
 _N_RUNS = 50  # so it is cut into runs of rows, of a length at which the log would have this many.
 _MOST_BORROWED = 12  # Rows for one cell: enough to show a spread, and still from nearby stages.
@@ -75,9 +76,10 @@ class Splitter:
         return self._to_score_on(Entries.joined(entries, hit), self._everything)
 
     def pooled(self, n_rows: int) -> Model:
-        """The whole, where a cell with fewer rows has those of the nearest stages too."""
+        """The whole, where a cell with fewer rows has those of cells like it too."""
         has_enough = self._rows.counts(self._shape).ravel()[self._rows.cells] >= n_rows
-        entries = self._filled(self._rows.take(has_enough), self._everything, n_rows)
+        sizes = min(FEWEST_ROWS, n_rows), n_rows
+        entries = self._filled(self._rows.take(has_enough), self._everything, *sizes)
         return self._to_score_on(entries, self._everything)
 
     def _split(self, is_held_out: np.ndarray) -> Split:
@@ -106,11 +108,14 @@ class Splitter:
         idle = Entries.idle(entries.counts(self._shape) == 0)
         return self._model_of(Entries.joined(entries, idle), rows, self._permitted)
 
-    def _filled(self, entries: Entries, lenders: np.ndarray, most: int = _MOST_BORROWED) -> Entries:
+    def _filled(
+        self, entries: Entries, lenders: np.ndarray, least: int = 1, most: int = _MOST_BORROWED
+    ) -> Entries:
         """With stand-ins for the cells that have no entry.
 
         A cell borrows the rows of its state and action at the nearest stages, among `lenders`.
-        Failing that it borrows its state's rows whatever their action, which no choice flatters.
+        If there are fewer than `least`, it borrows its state's rows whatever their action, and
+        only as a last resort those of the whole log.
         The last stage is kept apart if it can be, because its rows may end the episode.
         """
         n_stages, n_states, n_actions = self._shape
@@ -120,15 +125,18 @@ class Splitter:
         lacking = np.flatnonzero(is_lacking & self._by_stage(self._permitted))
         n_each = int(np.clip(_BORROWING_BUDGET // max(len(lacking), 1), 1, most))
         found = [entries]
-        for kinds, rows in (
-            (place * n_actions + action, lenders),
-            (place, self._everything),
-            (state, self._everything),
+        for kinds, rows, fewest in (
+            (place * n_actions + action, lenders, least),
+            (place, lenders, least),
+            (place, self._everything, least),
+            (state, self._everything, 1),
         ):
             if len(lacking):
                 offered = self._rows.take(self._shuffled[rows[self._shuffled]])
-                found.append(_borrowed(lacking, offered, kinds, t, n_each))
-                lacking = np.setdiff1d(lacking, found[-1].cells)
+                n_offered = np.bincount(kinds[offered.cells], minlength=kinds.max() + 1)
+                served = lacking[n_offered[kinds[lacking]] >= fewest]
+                found.append(_borrowed(served, offered, kinds, t, n_each))
+                lacking = np.setdiff1d(lacking, served)
         return Entries.joined(*found)
 
     def _by_stage(self, cells: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.model import Model
+from risk_rl.model.splits import FEWEST_ROWS
 from risk_rl.planning.rollouts import Stages
 
-_FEWEST_ROWS = 10  # With fewer, a third of a cell's rows shows next to nothing.
 _THIN_SHARE = 0.1  # Of a policy's steps. Fewer than this in thin cells seldom move its scores.
 FEWEST_IN_TAIL = 2  # Episodes or rows, below which the log has hardly seen a tail.
 _N_NAMED = 5  # Cells.
@@ -38,12 +38,12 @@ class Coverage(NamedTuple):
         n_steps = self.visits.sum()
         if not n_steps:
             return ""
-        is_thin = self.rows < _FEWEST_ROWS
+        is_thin = self.rows < FEWEST_ROWS
         share = self.visits[is_thin].sum() / n_steps
         if share >= _THIN_SHARE or self.untried_steps >= 1 - alpha:
             return (
                 f"{math.ceil(100 * share - 1e-6)}% of its steps are in cells with fewer than "
-                f"{_FEWEST_ROWS} rows. " + self._cells_in_need(is_thin)
+                f"{FEWEST_ROWS} rows. " + self._cells_in_need(is_thin)
             )
         n_episodes, n_needed = self.n_behind / n_steps, FEWEST_IN_TAIL / (1 - alpha)
         if n_episodes < n_needed:

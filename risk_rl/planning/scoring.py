@@ -12,9 +12,10 @@ from risk_rl.model import Model
 from risk_rl.planning.nested import evaluate, start_value
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, as_table, is_table
-from risk_rl.planning.static.objectives import Luck, objective_for
-from risk_rl.planning.static.table import table_of
-from risk_rl.planning.thresholds import ThresholdPolicy
+
+_LEAST_WEIGHT = 1e-100  # A discount's powers stop here, because an aversion cannot be 0.
+_EXPONENTS = (-3, 9)  # Of ten: EVaR's aversion, in units of the totals' spread, lies between them.
+_EXPONENT_TOLERANCE = 0.01  # The peak is so flat that this loses under a thousandth of the spread.
 
 
 class Score(Protocol):
@@ -27,22 +28,21 @@ class Score(Protocol):
 
 @dataclass(frozen=True)
 class StaticScore:
-    """A measure of the total. The scenarios are for a model that is not finite."""
+    """A measure of the total."""
 
     risk: RiskMeasure
-    n_scenarios: int = 1
-    seed: int = 0
 
     def on(self, model: Model, policy: Policy, totals: np.ndarray) -> float:
         """By recursion if it can be: episodes miss the bad runs that an entropic measure weighs."""
-        is_exact_mean = isinstance(self.risk, Mean) and model.dynamics.outcomes
-        wants_recursion = is_exact_mean or isinstance(self.risk, Entropic | EVaR)
-        table = _table(model, policy) if wants_recursion else None
+        risk = self.risk
+        table = table_if_any(model, policy) if isinstance(risk, Mean | Entropic | EVaR) else None
         if table is None:
-            return self.risk(totals)
-        outcomes = table_of(model, self.n_scenarios, self.seed, table)
-        thresholds = ThresholdPolicy.of_table(table)
-        return objective_for(self.risk).on_table(outcomes, thresholds, Luck(0, 1)).value
+            return risk(totals)
+        if isinstance(risk, Entropic):
+            return _entropic(model, table, risk.aversion)
+        if isinstance(risk, EVaR):
+            return _evar(model, table, risk.alpha, scale=float(totals.std()))
+        return _nested_value(model, table, risk)
 
     def ceiling(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
         return math.inf if isinstance(self.risk, Mean) else self.risk(pooled_totals)
@@ -75,7 +75,24 @@ def _nested_value(model: Model, policy: Policy, risk: Risk) -> float:
     return start_value(model, evaluate(model, policy, risk), risk)
 
 
-def _table(model: Model, policy: Policy) -> np.ndarray | None:
+def _entropic(model: Model, table: np.ndarray, aversion: float) -> float:
+    """Of the total, it is a nested measure whose aversion is discounted."""
+    weights = np.maximum(model.discount ** np.arange(model.horizon), _LEAST_WEIGHT)
+    return _nested_value(model, table, [Entropic(aversion * weight) for weight in weights])
+
+
+def _evar(model: Model, table: np.ndarray, alpha: float, scale: float) -> float:
+    """The largest Entropic(b) + log(1 - alpha) / b, which for one policy has one peak."""
+    from scipy.optimize import minimize_scalar
+
+    def loss(exponent: float) -> float:
+        aversion = 10**exponent / (scale or 1.0)
+        return -_entropic(model, table, aversion) - math.log1p(-alpha) / aversion
+
+    return -minimize_scalar(loss, bounds=_EXPONENTS, options={"xatol": _EXPONENT_TOLERANCE}).fun
+
+
+def table_if_any(model: Model, policy: Policy) -> np.ndarray | None:
     """None unless the policy is known to look at t and the state alone."""
     if plan := plan_of(policy):
         first_actions = plan.thresholds.first_actions

@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from risk_rl.envs.stack import Problem, model_of
-from risk_rl.measures import CVaR, Mean
+from risk_rl.measures import CVaR, Entropic, EVaR, Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
-from risk_rl.planning.scoring import StaticScore
-from risk_rl.planning.static.objectives import static_measure
+from risk_rl.planning.scoring import table_if_any
+from risk_rl.planning.static.objectives import Luck, objective_for, static_measure
 from risk_rl.planning.static.solver import Solver
+from risk_rl.planning.static.table import table_of
+from risk_rl.planning.thresholds import ThresholdPolicy
 
 VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
 Scores = dict[str, float]
@@ -147,16 +149,22 @@ class Yardstick:
     def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
         totals = simulate(self._model, policy, self._n_episodes, self._optima.seed)
         is_static = self._objective == "static"
-        if is_static:
-            fresh = self._optima.n_scenarios, self._optima.seed + 1  # Not those of planning.
-            value = StaticScore(static_measure(self._risk), *fresh).on(self._model, policy, totals)
-        else:
-            value = self.nested_value(policy)
+        value = self._static_value(policy, totals) if is_static else self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
         if self._model.dynamics.outcomes and not is_static:  # Then the mean needs no sampling.
             means = evaluate(self._model, policy, Mean())
             scores["mean"] = start_value(self._model, means, Mean())
         return {VALUES[self._objective]: value, **scores}, totals
+
+    def _static_value(self, policy: Policy, totals: np.ndarray) -> float:
+        """Episodes miss the runs of bad luck that an entropic measure weighs most."""
+        risk = static_measure(self._risk)
+        actions = table_if_any(self._model, policy) if isinstance(risk, Entropic | EVaR) else None
+        if actions is None:
+            return risk(totals)
+        luck = Luck(self._optima.seed + 1, self._optima.n_scenarios)  # Not that of planning.
+        table = table_of(self._model, luck.n_scenarios, luck.seed, actions)
+        return objective_for(risk).on_table(table, ThresholdPolicy.of_table(actions), luck).value
 
 
 def _percent(value: float, low: float, high: float, least_gap: float) -> float:
