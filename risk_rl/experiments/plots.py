@@ -61,11 +61,13 @@ def plot_frontier(comparison: Standings, *, narrow: bool = False) -> "Figure":
     for result, (x, y), is_off in zip(results, shown, is_far, strict=True):
         name, shade = literal(result.label), colour[result.name]
         if result.kind not in _FRONTIERS:
-            margins = (None, None) if is_off else map(_margins, (result.mean, result.static_cvar))
             style = {"color": shade, "markerfacecolor": "white" if is_off else shade, "zorder": 3}
-            key[name] = axes.errorbar(x, y, *margins, fmt="D", **style)
+            (key[name],) = axes.plot(x, y, "D", **style)
         elif narrow:
             name = f"{result.weight:g}"
+        if not is_off and (result is chosen or result.kind not in _FRONTIERS):
+            margins = map(_margins, (result.mean, result.static_cvar))
+            axes.errorbar(x, y, *margins, fmt="none", color=shade, linewidth=1, alpha=0.45)
         if is_off:
             name += " (off the chart)"
         if result is chosen:

@@ -128,6 +128,7 @@ def _cells(result: Result, reward_scale: float, n_intervals: int) -> list[str]:
     for i, key in enumerate(_ORDER):
         score, scale = getattr(result, key), reward_scale
         if key == "loss_probability":
-            score, scale = Estimate(*(100 * x for x in score)), 100
+            score = Estimate(*(100 * x for x in score))
+            scale = 10 if result.measurements and i < n_intervals else 100  # One decimal.
         cells.append(shown(score, scale) if i < n_intervals else number(score.value, scale))
     return [*cells, count(result.samples), number(result.seconds, 100)]

@@ -106,11 +106,14 @@ class CrossValidation:
             jackknife_bias = from_fewer_rows / (N_FOLDS - 1)
             optimism = np.mean(not_refitted - held_out) if refit else 0.0
             value = in_sample - jackknife_bias - optimism
-            believed = min(value, scores[name].ceiling(self._pooled, policy, totals))
+            believed = value
+            if scores[name].is_a_reward:  # Refits of another temper may beat even `in_sample`.
+                pooled = scores[name].on_pooled(self._pooled, policy, totals)
+                believed = min(value, pooled, in_sample if refit else value)
             return Measurement(
                 value=believed,
                 by_split=held_out,
-                pooling=value - believed,
+                lowered=value - believed,
                 learning=_LEARNING_SHARE * optimism,
                 slow_bias=-from_fewer_rows,
                 unseen=shocked.scores[name] - in_sample,

@@ -17,7 +17,7 @@ class Measurement:
     value: float
     by_split: np.ndarray = field(default_factory=lambda: np.empty(0))  # Only their spread counts.
     # How far the truth may lie from `value`, and which way, for reasons that the spread misses:
-    pooling: float = 0.0  # Pooled rows lowered the value, and may overstate the risk.
+    lowered: float = 0.0  # The value is the least of several estimates.
     learning: float = 0.0  # The policy had more rows than its refits.
     slow_bias: float = 0.0  # Few rows show too little of a tail.
     unseen: float = 0.0  # The log may have been spared some shocks.
@@ -47,7 +47,7 @@ class Measurement:
 
         def reach(way: int) -> float:
             chance = math.hypot(luck, max(way * self.unseen, 0), self.stand_ins)
-            bias = sum(max(way * x, 0) for x in (self.pooling, self.learning, self.slow_bias))
+            bias = sum(max(way * x, 0) for x in (self.lowered, self.learning, self.slow_bias))
             return chance + bias + self.untried
 
         return Estimate(*map(float, (self.value, self.value - reach(-1), self.value + reach(1))))

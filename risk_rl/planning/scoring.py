@@ -1,8 +1,8 @@
 """The scores that can be cross-validated on a log."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -18,16 +18,20 @@ _EXPONENTS = (-3, 9)  # Of ten: EVaR's aversion, in units of the totals' spread,
 _EXPONENT_TOLERANCE = 0.01  # The peak is so flat that this loses under a thousandth of the spread.
 
 
-class Score(Protocol):
+class Score(ABC):
+    is_a_reward = True  # Whether more is better.
+
+    @abstractmethod
     def on(self, model: Model, policy: Policy, totals: np.ndarray) -> float:
         """`totals` are the policy's on that model."""
 
-    def ceiling(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
-        """The most that is to be believed: rows that are pooled show a tail that few rows miss."""
+    def on_pooled(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
+        """A second estimate, or inf. Rows that are pooled show a tail that few rows miss."""
+        return math.inf
 
 
 @dataclass(frozen=True)
-class StaticScore:
+class StaticScore(Score):
     """A measure of the total."""
 
     risk: RiskMeasure
@@ -44,31 +48,30 @@ class StaticScore:
             return _evar(model, table, risk.alpha, scale=float(totals.std()))
         return _nested_value(model, table, risk)
 
-    def ceiling(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
+    def on_pooled(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
         return math.inf if isinstance(self.risk, Mean) else self.risk(pooled_totals)
 
 
 @dataclass(frozen=True)
-class NestedScore:
+class NestedScore(Score):
     risk: Risk
 
     def on(self, model: Model, policy: Policy, totals: np.ndarray) -> float:
         return _nested_value(model, policy, self.risk)
 
-    def ceiling(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
+    def on_pooled(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
         """Only the price of risk is taken from the pooled rows, whose mean is in sample."""
         price = _nested_value(pooled, policy, Mean()) - _nested_value(pooled, policy, self.risk)
         return float(pooled_totals.mean()) - price
 
 
-class LossScore:
+class LossScore(Score):
     """The chance of a total below 0."""
+
+    is_a_reward = False
 
     def on(self, model: Model, policy: Policy, totals: np.ndarray) -> float:
         return float(np.mean(totals < 0))
-
-    def ceiling(self, pooled: Model, policy: Policy, pooled_totals: np.ndarray) -> float:
-        return math.inf
 
 
 def _nested_value(model: Model, policy: Policy, risk: Risk) -> float:
