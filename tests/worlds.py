@@ -149,7 +149,13 @@ def claims(world, n_rows, seed):
     """A row for each policy and score of one comparison, with the truth beside it."""
     fixed = {"fixed": np.ones(world.model.shape[:2], int)}
     options = {"baselines": ["optimum"], "nested_weights": [0.3], "static_weights": [0.6]}
-    comparison = compare(log_model(world, n_rows, seed), fixed, RISK, **options)
+    model = log_model(world, n_rows, seed)
+    comparison = compare(model, fixed, RISK, **options)
+    in_sample = {  # The static CVaR that the log's own model gives.
+        name: CVaR(ALPHA)(simulate(model, result.policy, 10_000))
+        for name, result in comparison.results.items()
+        if name not in fixed
+    }
     truths = {name: true_scores(world, result) for name, result in comparison.results.items()}
     chosen, neutral = (truths[r.name] for r in (comparison.recommended, comparison.neutral))
     about_the_log = {
@@ -164,6 +170,7 @@ def claims(world, n_rows, seed):
             "is_recommended": result is comparison.recommended,
             "score": score,
             "truth": truth,
+            "in_sample": in_sample.get(name),
             **getattr(result, score)._asdict(),
             **about_the_log,
         }
