@@ -59,7 +59,7 @@ def test_train_scores_its_agent_on_held_out_rows(capsys):
 
 
 @pytest.mark.slow
-def test_sweep_and_compare(capsys):
+def test_a_sweep_saves_the_value_that_it_lists(capsys):
     flags = f"{PROBLEM} --objective static --iterations 1000"
     printed = run(f"sweep {flags} --seeds 0 --jobs 1 --out sweep", capsys)
     assert "too thin to tell" in printed
@@ -67,5 +67,3 @@ def test_sweep_and_compare(capsys):
         (row,) = csv.DictReader(file)
     (path,) = Path("sweep").glob("*/plan.npz")
     assert StaticPlan.load(path).interval[0] == float(row["static_value_low"])
-    printed = run(f"compare {flags} --agent {path.with_name('agent.npz')}", capsys)
-    assert "agent.npz (in sample)" in printed

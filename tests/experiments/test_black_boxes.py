@@ -69,6 +69,15 @@ def test_compare_on_a_black_box():
     assert neutral.mean.value == pytest.approx(2, abs=0.15)
 
 
+def test_a_black_box_frontier_plan_is_valued_on_the_fresh_episodes():
+    agent = StaticAgent(Doors(), MeanCVaR(0.5, 1), horizon=1, seed=0).learn(300)
+    options = {"baselines": [], "static_weights": [0.1], "n_episodes": 2000}
+    result = compare(Doors(), {"mine": agent}, agent.risk, **options).results["static, weight 0.1"]
+    plan = result.policy
+    assert plan.value == pytest.approx(0.9 * result.mean.value + 0.1 * result.static_cvar.value)
+    assert plan.interval[0] < plan.value < plan.interval[1]
+
+
 @AGENTS
 def test_evaluation_is_logged_and_leaves_training_alone(kind, tmp_path):
     agents = [
