@@ -70,11 +70,11 @@ def test_compare_on_a_black_box():
 
 
 def test_a_black_box_frontier_plan_is_valued_on_the_fresh_episodes():
-    agent = StaticAgent(Doors(), MeanCVaR(0.5, 1), horizon=1, seed=0).learn(300)
-    options = {"baselines": [], "static_weights": [0.1], "n_episodes": 2000}
-    result = compare(Doors(), {"mine": agent}, agent.risk, **options).results["static, weight 0.1"]
+    agent = StaticAgent(Doors(), MeanCVaR(0.5, 1), horizon=1, seed=0).learn(3000)
+    options = {"baselines": [], "static_weights": [0.02], "n_episodes": 2000}
+    result = compare(Doors(), {"mine": agent}, agent.risk, **options).results["static, weight 0.02"]
     plan = result.policy
-    assert plan.value == pytest.approx(0.9 * result.mean.value + 0.1 * result.static_cvar.value)
+    assert plan.value == pytest.approx(0.98 * result.mean.value + 0.02 * result.static_cvar.value)
     assert plan.interval[0] < plan.value < plan.interval[1]
 
 
