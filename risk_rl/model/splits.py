@@ -13,6 +13,7 @@ from risk_rl.model.logs import Entries, Log
 from risk_rl.model.model import Model, model_of_outcomes
 
 N_FOLDS = 3  # With more, the held-out part lacks too many cells; with fewer, the rest plans badly.
+FEWEST_ROWS = 10  # In a cell. With fewer, it is thin: a third of them shows next to nothing.
 _LONGEST_SHARE = 0.2  # An episode with more of the log's rows cannot be dealt out evenly,
 _N_RUNS = 50  # so it is cut into runs of rows, of a length at which the log would have this many.
 _MOST_BORROWED = 12  # Rows for one cell: enough to show a spread, and still from nearby stages.
@@ -23,6 +24,11 @@ class Split(NamedTuple):
     training: Model  # Of the rows that are not held out.
     held_out: Model  # A cell with no held-out row borrows from cells like it.
     topped_up: Model  # Such a cell takes its own training rows instead, which flatters.
+
+
+class Shock(NamedTuple):
+    loss: float
+    end: int | None = None  # The state in which it ends the episode, if it does.
 
 
 def groups_of(log: Log) -> np.ndarray:
@@ -55,14 +61,25 @@ class Splitter:
             for fold in range(N_FOLDS):
                 yield self._split(folds == fold)
 
-    def whole(self, shock: float = 0.0, chance: float = 0.0) -> Model:
-        """All the rows, to score on. With this `chance`, a step also loses `shock`."""
+    def whole(self) -> Model:
+        """All the rows, to score on."""
+        return self._to_score_on(self._filled(self._rows, self._everything), self._everything)
+
+    def shocked(self, shock: Shock, chance: float) -> Model:
+        """The whole, where each step also has this chance of the shock."""
         entries = self._filled(self._rows, self._everything)
-        if chance:
-            shocked = entries._replace(
-                rewards=entries.rewards - shock, weights=entries.weights * chance / (1 - chance)
-            )
-            entries = Entries.joined(entries, shocked)
+        hit = entries._replace(
+            rewards=entries.rewards - shock.loss, weights=entries.weights * chance / (1 - chance)
+        )
+        if shock.end is not None:
+            hit = hit._replace(next_states=np.full_like(hit.next_states, shock.end))
+        return self._to_score_on(Entries.joined(entries, hit), self._everything)
+
+    def pooled(self, n_rows: int) -> Model:
+        """The whole, where a cell with fewer rows has those of cells like it too."""
+        has_enough = self._rows.counts(self._shape).ravel()[self._rows.cells] >= n_rows
+        sizes = min(FEWEST_ROWS, n_rows), n_rows
+        entries = self._filled(self._rows.take(has_enough), self._everything, *sizes)
         return self._to_score_on(entries, self._everything)
 
     def _split(self, is_held_out: np.ndarray) -> Split:
@@ -91,11 +108,14 @@ class Splitter:
         idle = Entries.idle(entries.counts(self._shape) == 0)
         return self._model_of(Entries.joined(entries, idle), rows, self._permitted)
 
-    def _filled(self, entries: Entries, lenders: np.ndarray) -> Entries:
+    def _filled(
+        self, entries: Entries, lenders: np.ndarray, least: int = 1, most: int = _MOST_BORROWED
+    ) -> Entries:
         """With stand-ins for the cells that have no entry.
 
         A cell borrows the rows of its state and action at the nearest stages, among `lenders`.
-        Failing that it borrows its state's rows whatever their action, which no choice flatters.
+        If there are fewer than `least`, it borrows its state's rows whatever their action, and
+        only as a last resort those of the whole log.
         The last stage is kept apart if it can be, because its rows may end the episode.
         """
         n_stages, n_states, n_actions = self._shape
@@ -103,22 +123,25 @@ class Splitter:
         place = state + n_states * (t == n_stages - 1)
         is_lacking = entries.counts(self._shape) == 0
         lacking = np.flatnonzero(is_lacking & self._by_stage(self._permitted))
-        n_each = int(np.clip(_BORROWING_BUDGET // max(len(lacking), 1), 1, _MOST_BORROWED))
+        n_each = int(np.clip(_BORROWING_BUDGET // max(len(lacking), 1), 1, most))
         found = [entries]
-        for kinds, rows in (
-            (place * n_actions + action, lenders),
-            (place, self._everything),
-            (state, self._everything),
+        for kinds, rows, fewest in (
+            (place * n_actions + action, lenders, least),
+            (place, lenders, least),
+            (place, self._everything, least),
+            (state, self._everything, 1),
         ):
             if len(lacking):
                 offered = self._rows.take(self._shuffled[rows[self._shuffled]])
-                found.append(_borrowed(lacking, offered, kinds, t, n_each))
-                lacking = np.setdiff1d(lacking, found[-1].cells)
+                n_offered = np.bincount(kinds[offered.cells], minlength=kinds.max() + 1)
+                served = lacking[n_offered[kinds[lacking]] >= fewest]
+                found.append(_borrowed(served, offered, kinds, t, n_each))
+                lacking = np.setdiff1d(lacking, served)
         return Entries.joined(*found)
 
     def _by_stage(self, cells: np.ndarray) -> np.ndarray:
         """From (horizon, states, actions) to the stages that the log tells apart."""
-        return cells.any(axis=0, keepdims=True) if self._log.t is None else cells
+        return np.max(cells, axis=0, keepdims=True) if self._log.t is None else cells
 
     def _model_of(self, entries: Entries, rows: np.ndarray, feasible: np.ndarray) -> Model:
         model, options = self._model, dict(self._model.log_options)

@@ -1,15 +1,16 @@
 """How many rows of a log stand behind a policy, in the cells that it visits."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.model import Model
+from risk_rl.model.splits import FEWEST_ROWS
 from risk_rl.planning.rollouts import Stages
 
-_FEWEST_ROWS = 10  # With fewer, a third of a cell's rows shows next to nothing.
 _THIN_SHARE = 0.1  # Of a policy's steps. Fewer than this in thin cells seldom move its scores.
-_FEWEST_IN_TAIL = 2  # Episodes' worth of rows, below which the log has hardly seen the tail.
+FEWEST_IN_TAIL = 2  # Episodes or rows, below which the log has hardly seen a tail.
 _N_NAMED = 5  # Cells.
 
 
@@ -37,15 +38,14 @@ class Coverage(NamedTuple):
         n_steps = self.visits.sum()
         if not n_steps:
             return ""
-        is_thin = self.rows < _FEWEST_ROWS
+        is_thin = self.rows < FEWEST_ROWS
         share = self.visits[is_thin].sum() / n_steps
-        if share >= _THIN_SHARE or self.untried_steps >= 1 - alpha > 0:
+        if share >= _THIN_SHARE or self.untried_steps >= 1 - alpha:
             return (
-                f"{100 * share:.2g}".replace("1e+02", "100")
-                + f"% of its steps are in cells with fewer than {_FEWEST_ROWS} rows. "
-                + self._cells_in_need(is_thin)
+                f"{math.ceil(100 * share - 1e-6)}% of its steps are in cells with fewer than "
+                f"{FEWEST_ROWS} rows. " + self._cells_in_need(is_thin)
             )
-        n_episodes, n_needed = self.n_behind / n_steps, _FEWEST_IN_TAIL / (1 - alpha)
+        n_episodes, n_needed = self.n_behind / n_steps, FEWEST_IN_TAIL / (1 - alpha)
         if n_episodes < n_needed:
             return (
                 f"the rows behind it amount to {n_episodes:,.0f} of its episodes, and its worst "
@@ -63,7 +63,7 @@ class Coverage(NamedTuple):
         return f"The cells that most need rows are: {named}{more}."
 
     def _name(self, cell: int) -> str:
-        t, state, action = np.unravel_index(cell, self.rows.shape)
+        t, state, action = map(int, np.unravel_index(cell, self.rows.shape))
         states, actions = self.model.layout
         stage = f"t={t}, " if len(self.rows) > 1 else ""
         n = self.rows.flat[cell]

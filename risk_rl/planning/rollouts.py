@@ -45,9 +45,7 @@ def simulate(
     if not (model := unaltered_model(env := env_of(problem))):
         return roll_out(env, policy, n, seed, horizon, discount)
     agreed(model, "horizon", horizon), agreed(model, "discount", discount)
-    for *_, earned in episodes(model, policy, n, seed):  # noqa: B007
-        pass
-    return earned
+    return final_totals(episodes(model, policy, n, seed))
 
 
 def episodes(
@@ -59,6 +57,12 @@ def episodes(
     """
     choose = _chooser(masks_from or model, policy)
     return _stages(model, choose, n, np.random.default_rng([seed, 2]))
+
+
+def final_totals(stages: Stages) -> np.ndarray:
+    for *_, earned in stages:  # noqa: B007
+        pass
+    return earned
 
 
 def totals_of_thresholds(
