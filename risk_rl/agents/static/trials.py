@@ -1,9 +1,10 @@
 """Real episodes of a black box, which choose among a few policies and then measure the winner.
 
 A table can mislead: binned states are not Markov, and caution can be overdone. So the steps just
-before each round number of timesteps, a *mark*, go to a trial. The candidates are planned at its
-start and not changed after. They take turns, and then the winner runs alone, on luck that did not
-choose it. At the mark it becomes the *champion*, which is the agent's policy until the next.
+before each round number of timesteps, a *mark*, go to a trial. Candidates, each planned by its
+own *recipe*, take turns. The winning recipe is followed once more, with those steps too, and that
+policy runs alone and unchanged, on luck that did not choose it. At the mark it becomes the
+*champion*, which is the agent's policy until the next.
 
 The marks do not depend on the calls of `learn`, so how a run is cut changes nothing. A trial's
 steps are also experience.
@@ -17,9 +18,9 @@ import numpy as np
 
 from risk_rl.agents.static.bootstrap import estimate_from, resampled_values, unseen_extremes
 from risk_rl.agents.static.experience import Experience
-from risk_rl.measures import RiskMeasure
+from risk_rl.measures import Mean, RiskMeasure
 from risk_rl.planning.estimates import Estimate
-from risk_rl.planning.static.objectives import Objective
+from risk_rl.planning.static.objectives import Objective, objective_for
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 _MARKS = (1, 1.5, 2, 3, 4, 5, 7, 10)  # Times any power of ten.
@@ -41,6 +42,11 @@ class Recipe(NamedTuple):
 
     is_neutral: bool
     heeds_clock: bool
+
+    def policy(self, experience: Experience, objective: Objective) -> ThresholdPolicy:
+        if self.is_neutral:
+            objective = objective_for(Mean())
+        return experience.favourite(objective, self.heeds_clock)
 
 
 RECIPES = (Recipe(False, True), Recipe(True, True), Recipe(False, False), Recipe(True, False))
@@ -83,7 +89,7 @@ class Trials:
         if now + self._n_to_finish > self._mark:  # Only short episodes would get counted.
             return None
         if self._winner == _NONE and now >= self._choosing_until:
-            self._winner = self._best(experience())
+            self._choose(experience())
         if self._winner != _NONE:
             return MEASURING
         self._n_turns += 1
@@ -156,6 +162,12 @@ class Trials:
             usable = self._mark - self._n_to_finish - now
             self._choosing_until = now + math.ceil(_CHOOSING_SHARE * usable)
 
+    def _choose(self, experience: Experience) -> None:
+        self._winner = self._best(experience)
+        if self._choosing_until:  # The turns tried just the actions that the winner relies on.
+            recipe = RECIPES[self._winner]
+            self._candidates[self._winner] = recipe.policy(experience, self._objective)
+
     def _best(self, experience: Experience) -> int:
         """The first candidate, unless the turns show that another is clearly better."""
         first, *rivals = self._candidates
@@ -191,12 +203,10 @@ def _candidates(experience: Experience, objective: Objective) -> dict[int, Thres
     found: dict[int, ThresholdPolicy] = {}
     first = not experience.is_thin
     for heeds_clock in (first, not first) if experience.has_clock else (True,):
-        search = experience.search(heeds_clock)
-        for is_neutral in (False, True):
-            policy = search.neutral_policy if is_neutral else objective.policies(search)[0]
-            policy = experience.completed(policy, search)
+        for recipe in (Recipe(False, heeds_clock), Recipe(True, heeds_clock)):
+            policy = recipe.policy(experience, objective)
             if not any(policy.acts_as(other) for other in found.values()):
-                found[RECIPES.index(Recipe(is_neutral, heeds_clock))] = policy
+                found[RECIPES.index(recipe)] = policy
     return found
 
 
