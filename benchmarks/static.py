@@ -1,4 +1,4 @@
-"""The static learner and planner: python benchmarks/static.py [learning] [deep] [speed]
+"""The static learner and planner: python benchmarks/static.py [learning] [binned] [deep] [speed]
 
 `deep` needs the extra `baselines`. `speed` needs git, to fetch release 0.1.0 from this clone.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from problems import Hidden, built_in, crashes
+from problems import Hidden, built_in, crashes, mountain_car, slipping_pole
 
 from risk_rl import Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import StaticAgent
@@ -79,6 +79,25 @@ def learning():
         **strict,
     )
     row("  as a black box", energy, lambda: Hidden(energy), [300_000, 3_000_000], **strict)
+
+
+def binned():
+    print("Long tasks in bins: the objective (and the mean), on 300 fresh episodes")
+    risk = MeanCVaR(0.9, 0.6)
+    for make, n_steps in ((mountain_car, 200_000), (slipping_pole, 100_000)):
+        for seed in range(3):
+            start = time.process_time()
+            agent = StaticAgent(make(), risk, seed=seed).learn(n_steps)
+            seconds = time.process_time() - start
+            own, neutral = (simulate(make(), one, 300) for one in (agent, agent.plan_for(Mean())))
+            low, high = agent.plan.interval
+            print(
+                f"{make.__name__}, {n_steps:,} steps in {seconds:.0f} s:",
+                f"agent {risk(own):.0f} ({own.mean():.0f}),",
+                f"risk-neutral plan {risk(neutral):.0f} ({neutral.mean():.0f}),",
+                f"stated {agent.plan.value:.0f} in [{low:.0f}, {high:.0f}]",
+                flush=True,
+            )
 
 
 class Shaped(gym.Wrapper):
@@ -219,5 +238,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("learning", "deep", "speed"):
-        {"learning": learning, "deep": deep, "speed": speed}[part]()
+    for part in sys.argv[1:] or ("learning", "binned", "deep", "speed"):
+        {"learning": learning, "binned": binned, "deep": deep, "speed": speed}[part]()

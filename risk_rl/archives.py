@@ -14,7 +14,7 @@ import numpy as np
 from risk_rl.files import PathLike, atomic_write, plain
 
 File = PathLike | BinaryIO
-_VERSIONS = {"QBRMAgent": 2, "StaticAgent": 2, "StaticPlan": 2, "Solution": 1}  # Those written now.
+_VERSIONS = {"QBRMAgent": 1, "StaticAgent": 2, "StaticPlan": 2, "Solution": 1}  # Those written now.
 
 
 def write_archive(

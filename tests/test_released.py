@@ -1,6 +1,6 @@
 """What a release promised: its names, signatures, flags and keys, and the files that it saved.
 
-Everything in data/v1 was written by version 0.1.0, and must never be edited.
+Everything in data was written by the release that had its format, and must never be edited.
 """
 
 import csv
@@ -19,6 +19,7 @@ from risk_rl.cli import main
 from risk_rl.market import synthetic_prices
 
 V1 = Path(__file__).parent / "data" / "v1"
+V1_STATIC = V1.with_name("v1-static")
 SMALL = "--horizon 3 --env-arg max_bid=100 --env-arg capacity=1 --scenarios 500"
 SWEEP = f"sweep {SMALL} --iterations 200 --seeds 0,1 --vary sampler=paper --jobs 1"
 PERIODS = "--train 2023-01-01..2023-01-09 --test 2023-01-10"
@@ -123,9 +124,50 @@ def test_a_released_run_goes_on(folder, horizon):
 
 
 def test_a_saved_static_agent_and_plan_still_cross_the_lake():
-    lake, folder = gym.make("FrozenLake-v1", is_slippery=False), V1.with_name("v1-static")
+    lake, folder = gym.make("FrozenLake-v1", is_slippery=False), V1_STATIC
     agent, plan = StaticAgent.load(folder / "agent.npz", lake), StaticPlan.load(folder / "plan.npz")
     assert agent.learn(10).num_timesteps == 1510
+    assert [simulate(lake, policy, 1)[0] for policy in (agent, plan)] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("cvar", -38.6705), ("whole", 3.0), ("entropic", 52.9799)]
+)
+def test_a_released_plan_acts_as_it_did(name, value):
+    StaticPlan.load(V1_STATIC / f"plan-{name}.npz").save("again.npz")
+    plan, actions = StaticPlan.load("again.npz"), np.load(V1_STATIC / "actions.npz")[name]
+    cells = np.ix_(*map(range, plan.shape), np.arange(-100, 100, 0.7))
+    np.testing.assert_array_equal(plan.action(*cells), actions)
+    assert plan.value == pytest.approx(value, abs=1e-4)
+    assert plan.interval == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("model", lambda: gym.make("risk_rl/Maintenance-v0", horizon=6)),
+        ("black-box", lambda: gym.make("FrozenLake-v1", max_episode_steps=12)),
+        ("log", lambda: None),
+    ],
+)
+def test_a_released_static_agent_keeps_all_its_experience(name, make):
+    saved = dict(np.load(V1_STATIC / f"agent-{name}.npz"))
+    agent = StaticAgent.load(V1_STATIC / f"agent-{name}.npz", make())
+    agent.save("again.npz")
+    again = dict(np.load("again.npz"))
+    del saved["metadata"]
+    np.testing.assert_equal({key: again[key] for key in saved}, saved)
+    low, high = agent.plan.interval
+    assert -np.inf < low <= agent.plan.value <= high < np.inf
+    if agent.env:
+        assert agent.learn(500).num_timesteps == saved["clock"][0] + 500
+
+
+def test_files_of_version_2_open():
+    folder, lake = V1.with_name("v2"), gym.make("FrozenLake-v1", is_slippery=False)
+    agent, plan = StaticAgent.load(folder / "agent.npz", lake), StaticPlan.load(folder / "plan.npz")
+    assert agent.plan.value == plan.value == 1
+    assert agent.learn(100).num_timesteps == 5000
     assert [simulate(lake, policy, 1)[0] for policy in (agent, plan)] == [1, 1]
 
 

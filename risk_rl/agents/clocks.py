@@ -16,9 +16,7 @@ from risk_rl.compiling import borrow, inline, jit
 REWARD, SIZE_OF_REWARD, NEXT_STATE, SINE_OF_NEXT_STATE, N_FEATURES = range(5)
 COUNT, SUMS, SQUARES = 0, 1, 1 + N_FEATURES  # Where each starts in a cell's moments.
 LOWEST, HIGHEST = range(2)
-_ALONE, _WITH_EARLIER = range(
-    2
-)  # The part that is held against the rest: a stage, or all up to it.
+_ALONE = 0  # The part that is held against the rest is a stage alone, or else all up to it.
 _FREQUENCY = 2.4  # Near the golden angle, so that the sines of small numbers differ.
 _NO_SPREAD, _NO_VARIANCE = 1e-9, 1e-12  # Relative. Less than this, only rounding has made.
 
@@ -103,14 +101,14 @@ def differing_part(
             cannot be added up.
     """
     n_actions, each = evidence.moments.shape[2], (2, len(stages))
-    sums = np.zeros((2, n_actions, N_FEATURES, *each))
-    tests = _Tests(np.zeros(each), *sums, np.zeros((n_actions, N_FEATURES)))
+    excesses, variances = np.zeros((2, n_actions, N_FEATURES, *each))
+    tests = _Tests(np.zeros(each), excesses, variances, np.zeros((n_actions, N_FEATURES)))
     n_varying = _test_pairs(evidence, stages, ignores_last_move, tests)
     surprises = tests.by_pair - _log_of_tries(n_varying, stages)
     if are_pairs_independent:
         by_action = _surprise(tests.excesses, tests.variances, tests.reaches[..., None, None])
         by_action = by_action.max(axis=(0, 1)) - _log_of_tries(
-            np.count_nonzero(tests.reaches), stages
+            int(np.count_nonzero(tests.reaches)), stages
         )
         surprises = np.maximum(surprises, by_action)
     if surprises.max() <= -math.log(level):

@@ -1,21 +1,21 @@
 """Fitting a policy again to part of a log, and telling whether a given one has seen the log."""
 
+from functools import partial
+
 import numpy as np
 
 from risk_rl.agents.base import Agent
-from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import model_under
 from risk_rl.measures import Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
 from risk_rl.model.logs import Log
-from risk_rl.planning import StaticPlan, myopic_policy, solve
+from risk_rl.planning import myopic_policy, solve
 from risk_rl.planning.cross_validation import Refit
 from risk_rl.planning.policies import Policy, as_table
-from risk_rl.planning.static.objectives import Search, objective_for
-from risk_rl.planning.static.table import table_of
+from risk_rl.planning.static.objectives import static_measure
+from risk_rl.planning.static.selection import favourite_plan
 
-_POINTS_PER_ROOT_STAGE = 40  # Of a refitted plan. Finer curves gain far less than a log's luck.
 # A refitted agent trains for as long as the agent did, up to the larger of these.
 _MOST_TIMESTEPS, _MOST_PER_CELL = 1_000_000, 1000
 
@@ -23,15 +23,8 @@ _MOST_TIMESTEPS, _MOST_PER_CELL = 1_000_000, 1000
 def refit_optimum(kind: str, risk: Risk) -> Refit:
     """For the best "nested", "static" or "myopic" policy."""
 
-    def static(model: Model) -> StaticPlan:
-        objective = objective_for(risk)
-        n_points = int(_POINTS_PER_ROOT_STAGE * np.sqrt(model.horizon))
-        thresholds = objective.policies(Search(table_of(model, 1, 0), n_points=n_points))[0]
-        spaces = Spaces.of_layout(model.horizon, model.layout)
-        return StaticPlan(objective.risk, thresholds, spaces, model.discount)
-
     if kind == "static":
-        return static
+        return partial(favourite_plan, risk=static_measure(risk))
     solver = solve if kind == "nested" else myopic_policy
     return lambda model: solver(model, risk)
 

@@ -11,7 +11,7 @@ from risk_rl.archives import Archive
 from risk_rl.envs.model_env import Env
 from risk_rl.experiments.policy_plots import plot_policies
 from risk_rl.experiments.settings import Settings
-from risk_rl.experiments.summary import share_optima, summarize
+from risk_rl.experiments.summary import plan_to_save, share_optima, summarize
 from risk_rl.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.pages import png
 from risk_rl.planning import StaticPlan
@@ -77,7 +77,7 @@ class Run:
         write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
         if isinstance(agent, StaticAgent):
             agent.save(self.folder / "agent.npz")  # Now with its plan.
-            agent.plan.save(self.folder / "plan.npz")
+            plan_to_save(agent.plan, summary).save(self.folder / "plan.npz")
         write_json(self.folder / "summary.json", summary, FORMAT_VERSION)
         return summary
 

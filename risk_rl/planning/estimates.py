@@ -19,6 +19,10 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
+    @property
+    def margin(self) -> float:
+        return (self.high - self.low) / 2
+
     @classmethod
     def around(cls, value: float | np.floating, margin: float = 0.0) -> Self:
         return cls(float(value), float(value - margin), float(value + margin))

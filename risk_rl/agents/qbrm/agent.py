@@ -11,7 +11,7 @@ from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
-from risk_rl.agents.qbrm.sharing import Sharing, added_since_version_1, is_due
+from risk_rl.agents.qbrm.sharing import Sharing, is_due, widest_extremes
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
@@ -261,8 +261,8 @@ class QBRMAgent(Agent):
         return super()._arrays() | fields | {"value": value, "policy": policy}
 
     def _restore(self, archive: Archive) -> None:
-        if archive.version == 1 and self._sharing:
-            archive.arrays |= added_since_version_1(archive.arrays)
+        if self._sharing and "env_extremes" not in archive.arrays:  # They are optional.
+            archive.arrays["env_extremes"] = widest_extremes(archive.arrays["env_evidence"])
         super()._restore(archive)
         (cells, value, _, policy), self._learner = self._tables, self._assemble()
         if self._sharing:

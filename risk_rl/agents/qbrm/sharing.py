@@ -1,7 +1,6 @@
 """Whether all stages of a black box may share each step: they do until a clock shows."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -60,16 +59,15 @@ class Sharing:
         return {"env_evidence": self._evidence.moments, "env_extremes": self._evidence.extremes}
 
 
-def added_since_version_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It kept no extremes. These are the widest that its sums allow."""
-    moments = arrays["env_evidence"]
+def widest_extremes(moments: np.ndarray) -> np.ndarray:
+    """For evidence that lacks its extremes: as wide as its sums of squares allow."""
     counts = moments[..., [COUNT]]
     means = moments[..., SUMS:SQUARES] / np.maximum(counts, 1)
     reaches = np.sqrt(np.maximum(moments[..., SQUARES:] - counts * means**2, 0))
     extremes = np.empty((*means.shape[1:], 2))
     extremes[..., LOWEST] = np.where(counts > 0, means - reaches, np.inf).min(axis=0)
     extremes[..., HIGHEST] = np.where(counts > 0, means + reaches, -np.inf).max(axis=0)
-    return {"env_extremes": extremes}
+    return extremes
 
 
 @jit

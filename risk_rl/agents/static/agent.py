@@ -32,7 +32,7 @@ from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.static import StaticPlan
 from risk_rl.planning.static.objectives import objective_for
-from risk_rl.planning.static.solver import best_plan, candidates_for
+from risk_rl.planning.static.selection import best_plan, candidates_for
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
 
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
 _FIRST_TRIAL_ROLE = len(Guide)  # An episode's role is a guide, or this plus its part in a trial.
 # The size of a measurement on a model, as `solve_static` counts it: if it is compiled, and if not.
 _SCENARIOS, _SCENARIOS_IN_PYTHON = 50_000, 1000
-_POINTS_TO_LOG = 256  # A curve in TensorBoard needs no more.
 
 
 class StaticAgent(Agent):
@@ -133,7 +132,7 @@ class StaticAgent(Agent):
             states = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
             start = np.asarray(states.state_numbers(initial_state)).item()
             initial = initial_chances(start, None, log.layout.states)
-        agent = cls._of_log(log, risk, discount, initial)
+        agent: Self = cls._of_log(log, risk, discount, initial)
         log.warn_of_blind(agent._known)
         return agent
 
@@ -292,7 +291,7 @@ class StaticAgent(Agent):
     def _policy_to_log(self) -> StaticPlan:
         if self._trials.champion:
             return self.plan
-        policy = self._experience().favourite(self._objective, most_points=_POINTS_TO_LOG)
+        policy = self._experience().favourite(self._objective)
         return self._plan_of(self._risk, policy)
 
     @property

@@ -8,6 +8,8 @@ table, which rests on far more steps.
 import numpy as np
 
 from risk_rl.measures import CVaR, RiskMeasure
+from risk_rl.measures.kernels import measure
+from risk_rl.measures.measures import scratch_for, stage_terms
 from risk_rl.planning.estimates import CONFIDENCE, Estimate
 from risk_rl.planning.static.table import Table
 from risk_rl.planning.static.totals import sampled_totals
@@ -25,10 +27,14 @@ def estimate_from(
     worst, best = unseen_extremes(episodes, table, policy, rng)
     lows = resampled_values(risk, episodes, worst, _N_RESAMPLES, rng)
     highs = resampled_values(risk, episodes, best, _N_RESAMPLES, rng)
-    value = risk(episodes["total"], episodes["weight"] / episodes["weight"].sum())
+    value = value_of(risk, episodes)
     low = np.quantile(lows, (1 - CONFIDENCE) / 2)
     high = np.quantile(highs, (1 + CONFIDENCE) / 2)
     return Estimate(value, min(float(low), value), max(float(high), value))
+
+
+def value_of(risk: RiskMeasure, episodes: np.ndarray) -> float:
+    return risk(episodes["total"], episodes["weight"] / episodes["weight"].sum())
 
 
 def unseen_extremes(
@@ -49,4 +55,6 @@ def resampled_values(
     totals = np.append(episodes["total"], extra)
     weights = np.append(episodes["weight"], episodes["weight"].mean())
     resamples = (weights * rng.standard_exponential(len(weights)) for _ in range(n))
-    return np.array([risk(totals, one / one.sum()) for one in resamples])
+    terms = stage_terms(risk, 1)  # Calling `risk` would check its arguments n times over.
+    scratch = scratch_for(terms, len(totals))
+    return np.array([measure(terms, 0, totals, one / one.sum(), scratch) for one in resamples])

@@ -22,8 +22,10 @@ _CHOOSING, _CARRIED = -1.0, -0.7
 # The errors of many stages add up like a root, not like a sum. So beyond this many stages, the
 # share that is carried back shrinks.
 _FULLY_CARRIED_STAGES = 10
-_FEW_STEPS, _THIN_SHARE = 30, 0.05
-_WORK, _POINTS = 3e7, (64, 256)  # Experience is too noisy to be worth as many as a model gets.
+_FEW_STEPS, _THIN_SHARE = 30, 0.05  # A table is thin if this share of steps is in rows with few.
+# A curve need be no finer than the experience is precise. So its points grow with the root of the
+# steps, within these limits, and as far as this work allows.
+_POINTS_PER_ROOT_STEP, _POINTS, _WORK = 0.5, (48, 512), 3e7
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Experience:
 
     @cached_property
     def is_thin(self) -> bool:
-        """Whether heeding the clock leaves many of the steps in rows that have few."""
+        """Whether there is a clock, and heeding it spreads the steps too thinly."""
         counts = self.table().counts
         return self.has_clock and counts[counts < _FEW_STEPS].sum() > _THIN_SHARE * counts.sum()
 
@@ -62,24 +64,23 @@ class Experience:
         """
         return self._table_by_groups if heeds_clock else self._table_of_all_stages
 
-    def search(self, heeds_clock: bool = True, most_points: int = _POINTS[1]) -> Search:
+    def search(self, heeds_clock: bool = True) -> Search:
         """For policies to hand out."""
         table = self.table(heeds_clock)
         allowed = table.allowed & self.feasible & ~self.forbidden
         # A mask that comes and goes may have forbidden everything.
         allowed |= table.allowed & self.feasible & ~allowed.any(axis=2, keepdims=True)
         table = table._replace(allowed=allowed)
-        n_points = np.clip(_WORK / (work_per_point(table).sum() + 1), _POINTS[0], most_points)
         if self.is_sampled:  # Its cells meet the same draws, so errors cancel between actions.
-            return Search(table, n_points=int(n_points))
-        carried = _CARRIED * min(math.sqrt(_FULLY_CARRIED_STAGES / len(allowed)), 1.0)
-        return Search(table, Caution(_CHOOSING, carried, reward_span(table)), int(n_points))
+            return Search(table)
+        wanted = _POINTS_PER_ROOT_STEP * math.sqrt(self.contents.atoms["weight"].sum())
+        affordable = _WORK / (work_per_point(table).sum() + 1)
+        n_points = np.clip(min(wanted, affordable), *_POINTS)
+        return Search(table, wariness(table), int(n_points))
 
-    def favourite(
-        self, objective: Objective, heeds_clock: bool = True, most_points: int = _POINTS[1]
-    ) -> ThresholdPolicy:
+    def favourite(self, objective: Objective, heeds_clock: bool = True) -> ThresholdPolicy:
         """The policy that the recursion likes best."""
-        search = self.search(heeds_clock, most_points)
+        search = self.search(heeds_clock)
         return self.completed(objective.policies(search)[0], search)
 
     def completed(self, policy: ThresholdPolicy, search: Search) -> ThresholdPolicy:
@@ -162,6 +163,11 @@ class Experience:
         pairs = atoms["cell"] % self.tries.size
         sums = np.bincount(pairs, atoms["weight"] * atoms["reward"])
         return sums[pairs] / np.bincount(pairs, atoms["weight"])[pairs]
+
+
+def wariness(table: Table) -> Caution:
+    carried_share = min(math.sqrt(_FULLY_CARRIED_STAGES / len(table.allowed)), 1.0)
+    return Caution(_CHOOSING, carried_share * _CARRIED, reward_span(table))
 
 
 def reward_span(table: Table) -> float:

@@ -30,9 +30,9 @@ _GROWTH = 0.04, 0.25
 _FEWEST_STEPS = 20  # Between two sets of guides, so that the first episodes are not all planning.
 # Making guides takes as long as this many steps of a quick env: at least, and for each cell.
 _STEPS_PER_PLANNING, _STEPS_PER_CELL = 500, 0.05
-_WORK_PER_STEP = 3000  # Outcomes at one point, which take as long as a step.
+_WORK_PER_STEP = 1500  # Outcomes at one point, which take as long as a step.
 _LEAST_WORK = 2e6  # That a guide may always take.
-_FEWEST_POINTS, _MOST_POINTS = 24, 128  # Where not even the fewest can be had, it is risk-neutral.
+_FEWEST_POINTS, _MOST_POINTS = 24, 64  # Where not even the fewest can be had, it is risk-neutral.
 
 
 class Guide(IntEnum):
@@ -80,8 +80,8 @@ class Guides:
         atoms = self.experience.contents.atoms
         _, n_states, n_actions = self.experience.feasible.shape
         visits = np.bincount(atoms["cell"] // n_actions % n_states, atoms["weight"])
-        n_seen = np.count_nonzero(visits)
-        n_unfamiliar = n_seen - np.count_nonzero(visits >= _FAMILIAR)
+        n_seen = int(np.count_nonzero(visits))
+        n_unfamiliar = n_seen - int(np.count_nonzero(visits >= _FAMILIAR))
         return min(_CURIOSITY * n_unfamiliar / max(n_seen, 1), _MOST_CURIOUS)
 
     def _plan(self, guide: int) -> Directions:
@@ -141,7 +141,7 @@ def trial_action(
     """Just as the agent acts when it is rolled out: a masked action gives way to the first."""
     action = action_at(policy, t, state, earned)
     if not allowed[action]:
-        action = np.argmax(allowed)
+        action = int(np.argmax(allowed))
     _note_visit(t, state, action, allowed, visits, forbidden)
     return action
 

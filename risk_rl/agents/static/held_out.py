@@ -48,7 +48,7 @@ def held_out_estimate(
 def _split(
     experience: Experience, groups: np.ndarray, rng: np.random.Generator
 ) -> tuple[Experience, Experience]:
-    """To plan on, and to score on. A pair with no step held out in a group is scored on them all."""
+    """To plan on, and to score on. A row with no step held out is scored on all its steps."""
     atoms, squares = experience.contents
     cells, weights = atoms["cell"], atoms["weight"]
     cell_weights = np.bincount(cells, weights, len(squares))

@@ -16,7 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.static.bootstrap import estimate_from, resampled_values, unseen_extremes
+from risk_rl.agents.static.bootstrap import (
+    estimate_from,
+    resampled_values,
+    unseen_extremes,
+    value_of,
+)
 from risk_rl.agents.static.experience import Experience
 from risk_rl.measures import Mean, RiskMeasure
 from risk_rl.planning.estimates import Estimate
@@ -27,7 +32,7 @@ _MARKS = (1, 1.5, 2, 3, 4, 5, 7, 10)  # Times any power of ten.
 # A trial takes the first share of the steps up to its mark, or up to the second to get the episodes
 # that it wants. It is not held if it would have fewer than the fewest.
 _SHARES = 0.05, 0.2
-_FEWEST_EPISODES, _WANTED_EPISODES, _MOST_EPISODES = 20, 150, 20_000
+_FEWEST_EPISODES, _WANTED_EPISODES, _MOST_EPISODES = 40, 150, 20_000
 _FEWEST_WAVES = 3  # Of episodes in all lanes of a vector env: to choose, to measure, and to finish.
 _CHOOSING_SHARE = 0.45  # Of a trial's steps.
 # The chance of being better at which a rival displaces the first candidate. It is high, since a few
@@ -171,26 +176,38 @@ class Trials:
     def _best(self, experience: Experience) -> int:
         """The first candidate, unless the turns show that another is clearly better."""
         first, *rivals = self._candidates
-        episodes = np.array(self._episodes, _EPISODE)
-        for mark in np.unique(episodes["mark"]):  # Only a trial that had them all is fair to them.
-            is_of_trial = episodes["mark"] == mark
-            if not set(self._candidates) <= set(episodes["part"][is_of_trial]):
-                episodes = episodes[~is_of_trial]
-        if not (rivals and len(episodes)):
+        risk, turns = self._objective.risk, self._turns()
+        if not turns:
+            return first
+        rivals = [
+            one for one in rivals if value_of(risk, turns[one]) > value_of(risk, turns[first])
+        ]
+        if not rivals:
             return first
         rng, values = np.random.default_rng(self._mark), {}
-        for recipe, policy in self._candidates.items():
+        for recipe in (first, *rivals):
             table = experience.table(RECIPES[recipe].heeds_clock)
-            turns = episodes[episodes["part"] == recipe]
-            worst, _ = unseen_extremes(turns, table, policy, rng)
-            values[recipe] = resampled_values(self._objective.risk, turns, worst, _N_RESAMPLES, rng)
+            worst, _ = unseen_extremes(turns[recipe], table, self._candidates[recipe], rng)
+            values[recipe] = resampled_values(risk, turns[recipe], worst, _N_RESAMPLES, rng)
 
         def displaces(rival: int) -> bool:
             is_open = experience.is_thin and not RECIPES[rival].is_neutral
-            return np.mean(values[rival] > values[first]) >= (_LIKELY if is_open else _CLEARLY)
+            chance = float(np.mean(values[rival] > values[first]))
+            return chance >= (_LIKELY if is_open else _CLEARLY)
 
         better = filter(displaces, rivals)
         return max(better, key=lambda one: values[one].mean(), default=first)
+
+    def _turns(self) -> dict[int, np.ndarray]:
+        """Each candidate's episodes, if any. Only a trial that had them all is fair to them."""
+        episodes = np.array(self._episodes, _EPISODE)
+        for mark in np.unique(episodes["mark"]):
+            is_of_trial = episodes["mark"] == mark
+            if not set(self._candidates) <= set(episodes["part"][is_of_trial]):
+                episodes = episodes[~is_of_trial]
+        if not len(episodes):
+            return {}
+        return {recipe: episodes[episodes["part"] == recipe] for recipe in self._candidates}
 
 
 def next_mark(now: int) -> int:

@@ -1,8 +1,9 @@
 """The best risk measure of the episode's total reward, which is a static measure, not a nested one.
 
-Start at `solver`. It makes a problem into a `table` of outcomes, asks one of the `objectives` for
-candidate policies, and returns the one that measures best. Candidates come from one of two
-recursions: `surplus` for CVaR and VaR, and `exponential` for the mean, Entropic and EVaR.
+Start at `solver`. It makes a problem into a `table` of outcomes, and asks one of the `objectives`
+for candidate policies. `selection` keeps the one that measures best, and `promises` notices where
+the table has missed something. Candidates come from one of two recursions, which `search` sets up:
+`surplus` for CVaR and VaR, and `exponential` for the mean, Entropic and EVaR.
 
 A few words are our own:
 

@@ -18,24 +18,24 @@ from risk_rl.planning.static.curves import ROUNDING, Utility
 from risk_rl.planning.static.exponential import best_evar, solve_entropic
 from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.table import Table, table_of
-from risk_rl.planning.static.totals import exact_totals, sampled_totals
+from risk_rl.planning.static.totals import Branches, exact_totals, sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 # Pure CVaR would give up any amount of the mean for the last billionth of a chance of a miss. So
 # its first candidate leaves the mean this weight.
 _LEAST_MEAN_WEIGHT = 0.005
-_TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])  # Shares of the tail, whose gaps show its scale.
-_NEGLIGIBLE = (
-    0.25  # Of the narrowest such gap. It limits a bound, which is far above the true cost.
-)
+# The totals' scale in the tail is the narrowest gap between the quantiles at these shares of it.
+_TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])
+_NEGLIGIBLE = 0.25  # Of that scale. It limits a bound on the cost, which is far above the true one.
 # A plan for VaR that misses its target a little too often may fall far below it. So there are also
 # candidates that leave these shares of the tail unused.
 _VAR_MARGINS = (0.0, 0.005, 0.04)
 _VAR_POINTS = 3  # A step takes this many times the points of a hinge.
 _TIE = 1e-9  # A chance that exceeds 1 - alpha by this share of it does so only by rounding.
 _N_REPEATS = 8  # Of a random measurement, whose spread gives its interval.
-_EPISODES_PER_SCENARIO = 10
-_MOST_STEPS, _FEWEST_EPISODES = 6e6, 8000  # In one measurement.
+_EPISODES_PER_SCENARIO = 10  # So that fresh episodes meet what the scenarios missed,
+_MOST_STEPS = 6e6  # within about half a second,
+_FEWEST_EPISODES = 8000  # but with some in a 1% tail.
 
 
 class Luck(NamedTuple):
@@ -62,6 +62,10 @@ class Objective(ABC):
     def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
         """Its value on a sampled model."""
 
+    @abstractmethod
+    def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
+        """A quick `on_table`, for which one `sample` of the policy's totals is at hand."""
+
 
 class _WithTarget(Objective):
     """Its policies depend on the earnings, so they are scored by their totals."""
@@ -74,15 +78,16 @@ class _WithTarget(Objective):
         repeats = from_repeats([self.risk(one.earned, one.chances) for one in samples])
         # Together they have less of the bias that a measure has on a small sample.
         _, totals, chances = np.concatenate(samples, axis=1)
-        return Estimate.around(
-            self.risk(totals, chances / _N_REPEATS), repeats.high - repeats.value
-        )
+        return Estimate.around(self.risk(totals, chances / _N_REPEATS), repeats.margin)
 
     def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
         n_episodes = min(_EPISODES_PER_SCENARIO * luck.n_scenarios, _MOST_STEPS / model.horizon)
         batch = int(max(luck.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
         totals = totals_of_thresholds(model, policy, _N_REPEATS, batch, luck.seed)
         return from_episodes(self.risk, totals)
+
+    def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
+        return self.risk(sample.earned, sample.chances)
 
 
 class _MeanCVaR(_WithTarget):
@@ -149,6 +154,9 @@ class _WithoutTarget(Objective):
         seeds = range(luck.seed, luck.seed + _N_REPEATS)
         tables = (table_of(model, n_scenarios, seed, policy.first_actions) for seed in seeds)
         return from_repeats([*map(self.best_value, tables)])
+
+    def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
+        return self.best_value(table.restricted_to(policy.first_actions))
 
 
 class _Mean(_WithoutTarget):

@@ -39,11 +39,11 @@ class Search:
     @cached_property
     def is_large(self) -> bool:
         """Whether even the fewest points take all the work that is allowed."""
-        return self._affordable_points <= self._fewest_points
+        return self._affordable_points <= self.fewest_points
 
     def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution:
         """`fineness` multiplies the points."""
-        suitable = fineness * max(self._affordable_points, self._fewest_points)
+        suitable = fineness * max(self._affordable_points, self.fewest_points)
         n_points = self.n_points or min(suitable, _MOST_POINTS)
         return solve_surplus(self.table, utility, self.caution, n_points, self.neutral.scores)
 
@@ -52,6 +52,6 @@ class Search:
         return int(_WORK / (work_per_point(self.table).sum() + 1))
 
     @cached_property
-    def _fewest_points(self) -> int:
+    def fewest_points(self) -> int:
         n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))  # That count.
         return max(int(_POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)), _FEWEST_POINTS)

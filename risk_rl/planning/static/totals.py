@@ -72,7 +72,7 @@ def _means_to_come(table: Table, policy: ThresholdPolicy) -> np.ndarray:
 
 
 def _outcomes_per_cell(table: Table) -> float:
-    return len(table.rewards) / max(np.count_nonzero(np.diff(table.starts)), 1) or 1.0
+    return len(table.rewards) / max(int(np.count_nonzero(np.diff(table.starts))), 1) or 1.0
 
 
 def _merged(branches: Branches) -> Branches:

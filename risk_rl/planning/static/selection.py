@@ -1,0 +1,86 @@
+"""Choosing among candidate policies by measuring them, and stating the winner's value.
+
+Candidates are compared on other noise than they were planned on, and the winner's value is measured
+on yet other noise. So neither planning nor choosing flatters it.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from risk_rl.envs.spaces import Spaces
+from risk_rl.measures import RiskMeasure
+from risk_rl.model import Model
+from risk_rl.planning.cross_validation import held_out_value
+from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.plan import StaticPlan
+from risk_rl.planning.static.curves import ROUNDING
+from risk_rl.planning.static.objectives import Luck, Objective, objective_for
+from risk_rl.planning.static.search import Search
+from risk_rl.planning.static.table import table_of
+from risk_rl.planning.thresholds import ThresholdPolicy
+
+# As shares of the effort that the winner's value gets:
+_GLANCE = 0.02  # Enough if the favourite is clearly ahead, as it mostly is.
+_CLOSE_LOOK = 0.5
+# Added to the seed, so that neither meets the noise of planning, or a seed that a user would pick.
+_CHOOSING_SEED, _MEASURING_SEED = 2**32, 2**33
+
+
+def candidates_for(objective: Objective, search: Search) -> list[ThresholdPolicy]:
+    """The objective's own, and then the risk-neutral policy unless it is one of them."""
+    found = objective.policies(search)
+    if any(policy.acts_as(search.neutral_policy) for policy in found):
+        return found
+    return [*found, search.neutral_policy]
+
+
+def best_plan(
+    model: Model, risk: RiskMeasure, candidates: list[ThresholdPolicy], n_scenarios: int, seed: int
+) -> StaticPlan:
+    """The candidate that measures best. Its value is measured when it is first asked for."""
+    objective = objective_for(risk)
+    best = _best_of(model, objective, candidates, Luck(seed + _CHOOSING_SEED, n_scenarios))
+    plan = _plan_of(model, risk, best)
+    if model.log:  # It has no other luck than that of its rows, so some of them are held out.
+        refit = partial(favourite_plan, risk=risk)
+        measurement = partial(held_out_value, model, plan, objective.risk, refit, seed)
+        return replace(plan, measurement=measurement, trained_on=model.log.digest)
+    luck = Luck(seed + _MEASURING_SEED, n_scenarios)
+    return plan.with_estimate(partial(_measure, model, objective, best, luck))
+
+
+def favourite_plan(model: Model, risk: RiskMeasure) -> StaticPlan:
+    """A finite model's first candidate, unmeasured. It is quick, for refitting to part of a log."""
+    search = Search(table_of(model, n_scenarios=1, seed=0))
+    quick_search = replace(search, n_points=search.fewest_points)
+    return _plan_of(model, risk, objective_for(risk).policies(quick_search)[0])
+
+
+def _best_of(
+    model: Model, objective: Objective, candidates: list[ThresholdPolicy], luck: Luck
+) -> ThresholdPolicy:
+    """All meet the same noise. The earlier wins where the measurement cannot tell."""
+    if len(candidates) == 1:
+        return candidates[0]
+
+    def measured(effort: float) -> list[Estimate]:
+        return [_measure(model, objective, one, luck._replace(effort=effort)) for one in candidates]
+
+    favourite, *rivals = measured(_GLANCE)
+    if all(rival.high < favourite.low for rival in rivals):
+        return candidates[0]
+    estimates = measured(_CLOSE_LOOK)
+    best = max(estimates, key=lambda estimate: estimate.value)
+    enough = best.low - ROUNDING * abs(best.low)
+    is_good_enough = [estimate.value >= enough for estimate in estimates]
+    return candidates[is_good_enough.index(True)]
+
+
+def _measure(model: Model, objective: Objective, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+    if model.dynamics.outcomes:  # It is finite, so its table is the truth.
+        return objective.on_table(table_of(model, luck.n_scenarios, luck.seed), policy, luck)
+    return objective.on_fresh_noise(model, policy, luck)
+
+
+def _plan_of(model: Model, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:
+    return StaticPlan(risk, policy, Spaces.of_layout(model.horizon, model.layout), model.discount)
