@@ -65,12 +65,12 @@ def mountain_car(n_bins=15):
 
 
 class Slipping(gym.ActionWrapper):
-    """One action in ten is replaced by a random one."""
+    """One action in four is replaced by a random one."""
 
     def action(self, action):
         return (
             self.np_random.integers(self.action_space.n)
-            if self.np_random.random() < 0.1
+            if self.np_random.random() < 0.25
             else action
         )
 

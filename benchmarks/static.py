@@ -1,6 +1,6 @@
 """The static learner and planner: python benchmarks/static.py [learning] [binned] [deep] [speed]
 
-`deep` needs the extra `baselines`. `speed` needs git, to fetch release 0.1.0 from this clone.
+`deep` needs the extra `baselines`. `speed` needs git, to fetch the last release from this clone.
 """
 
 import os
@@ -18,7 +18,7 @@ from risk_rl import Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import StaticAgent
 from risk_rl.envs import ModelEnv, ObserveEarned, RiskDirectedSampling
 
-ROOT, RELEASE, RISK, SEEDS = Path(__file__).parents[1], "c158a1a", MeanCVaR(0.95, 0.6), range(5)
+ROOT, RELEASE, RISK, SEEDS = Path(__file__).parents[1], "02fada9", MeanCVaR(0.95, 0.6), range(5)
 
 
 class Scaled:
@@ -161,7 +161,7 @@ def deep():
     for name in ("Inventory", "Maintenance"):
         model = built_in(name)
         gap, target = gap_of(model, RISK, 20_000), solve_static(model, RISK).target
-        StaticAgent(Hidden(model), RISK, horizon=model.horizon).learn(99).plan_for(RISK)
+        StaticAgent(Hidden(model), RISK, horizon=model.horizon).learn(9999)  # Compile.
         agents = (StaticAgent(Hidden(model), RISK, horizon=model.horizon, seed=s) for s in SEEDS)
         found = [steps_to_90(agent, agent, gap, 2000, 300_000) for agent in agents]
         print(name, "StaticAgent, median of 5 seeds", np.median(found, axis=0).round(1), flush=True)
@@ -190,12 +190,12 @@ from risk_rl.experiments import compare
 from truth import large_inventory
 energy, stock = gym.make("risk_rl/EnergyBidding-v0"), large_inventory()
 small = gym.make("risk_rl/EnergyBidding-v0", horizon=2, max_bid=50)
-compare(small, baselines=[], n_episodes=9), solve_static_cvar(stock, n_points=16)
+compare(small, baselines=[], n_episodes=9), solve_static_cvar(stock, n_points=16).value
 def timed(job):
     start = time.process_time()
     return job(), time.process_time() - start
 for problem, alpha, n in ((energy, 0.99, 2_000_000), (stock, 0.9, 200_000)):
-    plan, seconds = timed(lambda: solve_static_cvar(problem, alpha))
+    (plan, _), seconds = timed(lambda: (plan := solve_static_cvar(problem, alpha), plan.value))
     print(seconds, MeanCVaR(alpha, 1)(simulate(problem, plan, n)))
 result, seconds = timed(lambda: compare(energy, baselines=["optimum", "myopic"], n_episodes=2))
 print(seconds, result.results["static, weight 0.6"].policy.target)
@@ -204,7 +204,7 @@ print(seconds, result.results["static, weight 0.6"].policy.target)
 
 def speed():
     lake, ratios = gym.make("FrozenLake-v1"), []
-    StaticAgent(lake, RISK).learn(999)
+    StaticAgent(lake, RISK).learn(20_000)  # Compile.
     for seed in range(9):
         actions, start = (
             np.random.default_rng(seed).integers(4, size=50_000).tolist(),

@@ -53,6 +53,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
+# A refit learns for no longer than the larger of these, since a log's luck outweighs the rest.
+_MOST_REFIT_STEPS, _REFIT_STEPS_PER_CELL = 1_000_000, 1000
 
 
 class Agent(habits.Habits, ABC):
@@ -140,11 +142,12 @@ class Agent(habits.Habits, ABC):
             self.optima = Optima(model, n_scenarios)
         return self.optima
 
-    def untrained_twin(self, env: Problem) -> Self:
-        """A new agent with this one's settings."""
+    def refitted(self, model: Model) -> Self:
+        """A new agent with this one's settings, that has learned as long on part of a log."""
         settings = self._settings() | {"risk": self.risk}
         del settings["sampler"]
-        return type(self)(env, **self._arguments(settings))
+        most = max(_MOST_REFIT_STEPS, _REFIT_STEPS_PER_CELL * int(model.dynamics.allowed.sum()))
+        return type(self)(model, **self._arguments(settings)).learn(min(self.num_timesteps, most))
 
     def learn(
         self,

@@ -1,8 +1,10 @@
 """The test for a hidden clock: which stages behave alike, so that they may share their steps.
 
-Sharing multiplies the data by the size of a group. It is right for an env whose observation is its
-whole state, and wrong across a clock. So all stages start as one group, which is split for as long
-as a part of it differs from the rest, in the mean of some feature of some (state, action) *pair*.
+An env has a *hidden clock* if its rewards or moves depend on t, which its states do not show.
+Sharing multiplies the data by the size of a group, and is wrong across a clock. So all stages start
+as one group, which is split for as long as a part of it differs from the rest, in the mean of some
+feature of some (state, action) *pair*.
+
 The test is Bernstein's inequality, which one rare disaster cannot pass by luck.
 """
 
@@ -16,7 +18,8 @@ from risk_rl.compiling import borrow, inline, jit
 REWARD, SIZE_OF_REWARD, NEXT_STATE, SINE_OF_NEXT_STATE, N_FEATURES = range(5)
 COUNT, SUMS, SQUARES = 0, 1, 1 + N_FEATURES  # Where each starts in a cell's moments.
 LOWEST, HIGHEST = range(2)
-_ALONE = 0  # The part that is held against the rest is a stage alone, or else all up to it.
+# The two kinds of part that are held against the rest: one stage, and all stages up to it.
+_ALONE, _WITH_EARLIER = range(2)
 _FREQUENCY = 2.4  # Near the golden angle, so that the sines of small numbers differ.
 _NO_SPREAD, _NO_VARIANCE = 1e-9, 1e-12  # Relative. Less than this, only rounding has made.
 
@@ -114,7 +117,9 @@ def differing_part(
     if surprises.max() <= -math.log(level):
         return np.zeros(len(stages), bool)
     kind, place = np.unravel_index(surprises.argmax(), each)
-    return stages == stages[place] if kind == _ALONE else stages <= stages[place]
+    if kind == _WITH_EARLIER:
+        return stages <= stages[place]
+    return stages == stages[place]
 
 
 def _log_of_tries(n_features: int, stages: np.ndarray) -> float:
@@ -177,5 +182,5 @@ def _test_feature(
 
 @inline
 def _surprise(excess: Any, variance: Any, reach: Any) -> Any:
-    """-log of the most chance that a sum, of terms within `reach`, has of such an excess."""
+    """Bernstein's exponent: -log of the most chance of this excess, from terms within `reach`."""
     return excess**2 / (2 * variance + 2 * reach * abs(excess) / 3 + np.finfo(np.float64).tiny)

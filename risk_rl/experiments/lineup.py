@@ -19,7 +19,7 @@ from risk_rl.experiments.baselines import (
     require_stable_baselines3,
     train_deep,
 )
-from risk_rl.experiments.refits import has_seen, refit_agent, refit_optimum, refit_table
+from risk_rl.experiments.refits import has_seen, refit_optimum, refit_table
 from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
@@ -104,7 +104,7 @@ class Lineup:
             if is_untrained:
                 self._train(entry, policy)
             if is_untrained and entry.in_sample and policy.model:
-                entry.in_sample, entry.refit = False, refit_agent(policy)
+                entry.in_sample, entry.refit = False, policy.refitted
             entry.samples, entry.seconds = policy.samples, policy.seconds
             # A log's model knows only logged actions, and another's agent may take others.
             is_at_home = not self.validation or policy.model is self.arena.model

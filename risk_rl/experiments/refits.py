@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from risk_rl.agents.base import Agent
 from risk_rl.envs.stack import model_under
 from risk_rl.measures import Mean
 from risk_rl.measures.measures import Risk
@@ -16,9 +15,6 @@ from risk_rl.planning.policies import Policy, as_table
 from risk_rl.planning.static.objectives import static_measure
 from risk_rl.planning.static.selection import favourite_plan
 
-# A refitted agent trains for as long as the agent did, up to the larger of these.
-_MOST_TIMESTEPS, _MOST_PER_CELL = 1_000_000, 1000
-
 
 def refit_optimum(kind: str, risk: Risk) -> Refit:
     """For the best "nested", "static" or "myopic" policy."""
@@ -27,16 +23,6 @@ def refit_optimum(kind: str, risk: Risk) -> Refit:
         return partial(favourite_plan, risk=static_measure(risk))
     solver = solve if kind == "nested" else myopic_policy
     return lambda model: solver(model, risk)
-
-
-def refit_agent(agent: Agent) -> Refit:
-    """For an agent that has learned on a log's model."""
-
-    def refit(model: Model) -> Agent:
-        most = max(_MOST_TIMESTEPS, _MOST_PER_CELL * int(model.dynamics.allowed.sum()))
-        return agent.untrained_twin(model).learn(min(agent.num_timesteps, most))
-
-    return refit
 
 
 def refit_table(table: np.ndarray, model: Model, risk: Risk) -> Refit | None:

@@ -15,7 +15,7 @@ from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, st
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import simulate
 from risk_rl.planning.scoring import table_if_any
-from risk_rl.planning.static.objectives import Luck, objective_for, static_measure
+from risk_rl.planning.static.objectives import Sampling, objective_for, static_measure
 from risk_rl.planning.static.solver import Solver
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
@@ -162,9 +162,9 @@ class Yardstick:
         actions = table_if_any(self._model, policy) if isinstance(risk, Entropic | EVaR) else None
         if actions is None:
             return risk(totals)
-        luck = Luck(self._optima.seed + 1, self._optima.n_scenarios)  # Not that of planning.
-        table = table_of(self._model, luck.n_scenarios, luck.seed, actions)
-        return objective_for(risk).on_table(table, ThresholdPolicy.of_table(actions), luck).value
+        fresh = Sampling(self._optima.seed + 1, self._optima.n_scenarios)  # Not that of planning.
+        table = table_of(self._model, fresh.n_scenarios, fresh.seed, actions)
+        return objective_for(risk).on_table(table, ThresholdPolicy.of_table(actions), fresh).value
 
 
 def _percent(value: float, low: float, high: float, least_gap: float) -> float:

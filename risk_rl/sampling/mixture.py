@@ -45,6 +45,11 @@ class Mixture(NamedTuple):
             "sampler_history": history,
         }
 
+    def draw_half_from_the_truth(self) -> None:
+        """And the other half evenly from the basis."""
+        self.cells["theta"] = 1
+        self.cells["theta"][..., 0] = self.stages["peaks"].shape[1]
+
     def shares(self, place: tuple[int, ...]) -> np.ndarray:
         """The chance of drawing from each component in a cell."""
         drawn = new_draws(1, len(self.is_whole), self).view(np.recarray)[0]

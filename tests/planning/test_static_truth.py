@@ -140,3 +140,10 @@ def test_float32_chances_lose_no_outcome_at_a_tie(chances):
     model = model_of_table(table, (1, 1, 1))
     assert risk(rewards, rounded) == solve(model, risk).start_value == 5
     assert solve_static(model, risk).value == 5
+
+
+def test_a_strong_aversion_is_not_sure_of_draws_that_miss_what_it_weighs():
+    model = gamble(lambda t, s, a, w: (0, w[0]), n_actions=1)
+    with warnings.catch_warnings(action="ignore"):
+        intervals = [solve_static(model, Entropic(6), seed=seed).interval for seed in range(5)]
+    assert sum(low <= -3 <= high for low, high in intervals) >= 4

@@ -4,8 +4,9 @@
     gathering    Steps, from a model or a black box, as rows for the `buffer`.
     experience   The buffer at one moment, as a table to plan on, and the policies that it gives.
     exploration  What a black box's training episodes do.
-    trials       Its other episodes, which choose among those policies and measure the winner.
+    trials       Its other episodes, which choose among `candidates` and measure the winner.
+    bootstrap    How sure so few episodes make a value.
     held_out     A value from the experience alone, for a plan that no episode has measured.
 
-`planning.static` defines cell, atom and earned. A *pair* is a (state, action).
+`planning.static` defines cell, atom and earned, and `agents.clocks` a hidden clock and a pair.
 """

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.buffer import Buffer, Contents
+from risk_rl.agents.static.candidates import RECIPES
 from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.exploration import Guide, Guides, guided_action, trial_action
 from risk_rl.agents.static.gathering import atoms_of_log, note_episode, sweep
 from risk_rl.agents.static.held_out import held_out_estimate
-from risk_rl.agents.static.trials import RECIPES, Trials
+from risk_rl.agents.static.trials import Trials
 from risk_rl.archives import Archive, File
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
@@ -96,9 +97,8 @@ class StaticAgent(Agent):
             self._terminal[:-1] = self.model.terminal_reward
             self._noise = np.zeros(1 + self.model.dynamics.noise_size)
             self._cells = np.argwhere(self.model.dynamics.allowed).copy()
-        if self._mixture:  # The bulk of the total matters too, so half of the draws stay true.
-            self._mixture.cells["theta"] = 1
-            self._mixture.cells["theta"][..., 0] = self._mixture.stages["peaks"].shape[1]
+        if self._mixture:  # The bulk of the total matters too.
+            self._mixture.draw_half_from_the_truth()
 
         # For a black box.
         self._visits = np.zeros((horizon + 1, n_states, n_actions), np.int64)  # Last: all stages.
@@ -181,7 +181,7 @@ class StaticAgent(Agent):
         return self._act((t, states), numbers, action_masks, deterministic), None
 
     def to_frame(self) -> "pd.DataFrame":
-        """Its plan's."""
+        """The rows of its plan."""
         return self.plan.to_frame()
 
     def _train(self, model: Model, n_steps: int) -> None:
@@ -216,7 +216,7 @@ class StaticAgent(Agent):
     def _choose(self, here: Situation) -> int:
         t, state, earned, allowed, _, explores, role = here
         if role >= _FIRST_TRIAL_ROLE:
-            policy = self._trials.policy(role - _FIRST_TRIAL_ROLE)
+            policy = self._trials.policies[role - _FIRST_TRIAL_ROLE]
             return trial_action(policy, t, state, earned, allowed, self._visits, self._forbidden)
         policy, known = self._current_guides().directions(role)
         seen = self._visits, self._forbidden
@@ -266,7 +266,7 @@ class StaticAgent(Agent):
             search = experience.search()
             found = [experience.completed(x, search) for x in candidates_for(objective, search)]
             n_scenarios = _SCENARIOS if model.dynamics.is_compiled else _SCENARIOS_IN_PYTHON
-            return best_plan(model, risk, found, n_scenarios, 0)
+            return best_plan(model, risk, found, n_scenarios, 0, partial(self._refit, risk))
         champion = self._trials.champion
         heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else not experience.is_thin
         plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
@@ -274,6 +274,9 @@ class StaticAgent(Agent):
             return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))
         measure = partial(held_out_estimate, experience, heeds_clock, objective, plan.thresholds)
         return plan.with_estimate(measure)
+
+    def _refit(self, risk: RiskMeasure, part: Model) -> StaticPlan:
+        return self.refitted(part).plan_for(risk)
 
     def _plan_of(self, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:
         return StaticPlan(risk, policy, self.spaces, self.discount, trained_on=self.trained_on)
@@ -289,10 +292,10 @@ class StaticAgent(Agent):
         return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
 
     def _policy_to_log(self) -> StaticPlan:
-        if self._trials.champion:
+        if not self.model:
             return self.plan
-        policy = self._experience().favourite(self._objective)
-        return self._plan_of(self._risk, policy)
+        # Choosing among candidates would double the cost of a record.
+        return self._plan_of(self._risk, self._experience().favourite(self._objective))
 
     @property
     def _known(self) -> np.ndarray:
@@ -333,7 +336,7 @@ class StaticAgent(Agent):
             raise ValueError("its start or its terminal rewards are impossible")
         if episode := self._black_box.episode:
             part = episode.role - _FIRST_TRIAL_ROLE
-            if episode.role not in list(Guide) and not self._trials.has(part):
+            if episode.role not in list(Guide) and part not in self._trials.policies:
                 raise ValueError("its unfinished episode has no policy to follow")
         if self.env is None and "plan_estimate" in arrays:
             plan = self._plan_of(self._risk, ThresholdPolicy.read(arrays, self.shape, "plan_"))

@@ -12,7 +12,7 @@ from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for, stage_terms
 from risk_rl.planning.estimates import CONFIDENCE, Estimate
 from risk_rl.planning.static.table import Table
-from risk_rl.planning.static.totals import sampled_totals
+from risk_rl.planning.static.totals import Branches, sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 _N_RESAMPLES = 400
@@ -24,7 +24,9 @@ def estimate_from(
 ) -> Estimate:
     """`episodes` of `policy` have a total, and a weight, which is their likelihood ratio."""
     rng = np.random.default_rng(0)
-    worst, best = unseen_extremes(episodes, table, policy, rng)
+    worst, best = unseen_extremes(episodes, rough_totals(table, policy, rng))
+    # The policy was picked for what the table has yet to see go wrong, so its tail there flatters.
+    worst = min(worst, np.median(episodes["total"]) - _worst_shock(table, policy))
     lows = resampled_values(risk, episodes, worst, _N_RESAMPLES, rng)
     highs = resampled_values(risk, episodes, best, _N_RESAMPLES, rng)
     value = value_of(risk, episodes)
@@ -37,11 +39,13 @@ def value_of(risk: RiskMeasure, episodes: np.ndarray) -> float:
     return risk(episodes["total"], episodes["weight"] / episodes["weight"].sum())
 
 
-def unseen_extremes(
-    episodes: np.ndarray, table: Table, policy: ThresholdPolicy, rng: np.random.Generator
-) -> tuple[float, float]:
-    """The mean totals in either tail that is too thin for so few episodes to have met it."""
-    _, totals, chances = sampled_totals(table, policy, rng, _EFFORT)
+def rough_totals(table: Table, policy: ThresholdPolicy, rng: np.random.Generator) -> Branches:
+    return sampled_totals(table, policy, rng, _EFFORT)
+
+
+def unseen_extremes(episodes: np.ndarray, expected: Branches) -> tuple[float, float]:
+    """The `expected` mean totals in either tail that is too thin for so few episodes to meet."""
+    _, totals, chances = expected
     tail = CVaR(len(episodes) / (len(episodes) + 1))
     worst = min(tail(totals, chances), episodes["total"].min())
     best = max(-tail(-totals, chances), episodes["total"].max())
@@ -58,3 +62,11 @@ def resampled_values(
     terms = stage_terms(risk, 1)  # Calling `risk` would check its arguments n times over.
     scratch = scratch_for(terms, len(totals))
     return np.array([measure(terms, 0, totals, one / one.sum(), scratch) for one in resamples])
+
+
+def _worst_shock(table: Table, policy: ThresholdPolicy) -> float:
+    """The most by which a reward fell short of its cell's mean, after an action of the policy's."""
+    rows = np.repeat(np.arange(len(table.starts) - 1), np.diff(table.starts))
+    means = np.bincount(rows, table.probabilities * table.rewards)
+    is_used = np.isin(rows % table.allowed.shape[2], policy.actions)
+    return float(np.max(means[rows] - table.rewards, initial=0.0, where=is_used))

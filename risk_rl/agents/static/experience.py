@@ -17,7 +17,8 @@ from risk_rl.planning.static.surplus import work_per_point
 from risk_rl.planning.static.table import Table
 from risk_rl.planning.thresholds import ThresholdPolicy
 
-# A plan is wary of what it has seldom tried, by so many standard errors: see `Caution`.
+# A plan is wary of what it has seldom tried, by so many standard errors: see `Caution`. These
+# did best on the problems of benchmarks/static.py, and values near them do about as well.
 _CHOOSING, _CARRIED = -1.0, -0.7
 # The errors of many stages add up like a root, not like a sum. So beyond this many stages, the
 # share that is carried back shrinks.
@@ -91,15 +92,17 @@ class Experience:
         return policy._replace(actions=actions)
 
     def table_in(self, groups: np.ndarray) -> Table:
-        """The stages of a group share their outcomes."""
+        """The stages of a group share their outcomes, in one block of the table's rows.
+
+        The last stage has a block of its own. It uses its group's steps too, but does not share its
+        own, which may have ended only because the horizon did.
+        """
         atoms, squares = self.contents
         horizon, n_states, n_actions = self.feasible.shape
         n_pairs = n_states * n_actions
-        # Each group has a block of rows. Whether the last stage ends an episode says nothing of the
-        # others, so it has a block of its own, which borrows from its group and lends nothing.
-        last_block = groups.max() + 1
-        blocks = np.append(groups[:-1], last_block)
-        lends = np.append(groups[:-1] == groups[-1], False)
+        blocks = blocks_of(groups)
+        last_block = blocks[-1]
+        lends = np.append(groups[:-1] == groups[-1], False)  # To the last stage.
         n_rows = (last_block + 1) * n_pairs
 
         stages, pairs = np.divmod(atoms["cell"], n_pairs)
@@ -163,6 +166,11 @@ class Experience:
         pairs = atoms["cell"] % self.tries.size
         sums = np.bincount(pairs, atoms["weight"] * atoms["reward"])
         return sums[pairs] / np.bincount(pairs, atoms["weight"])[pairs]
+
+
+def blocks_of(groups: np.ndarray) -> np.ndarray:
+    """Each stage's block: see `table_in`."""
+    return np.append(groups[:-1], groups.max() + 1)
 
 
 def wariness(table: Table) -> Caution:

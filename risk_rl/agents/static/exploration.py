@@ -20,7 +20,8 @@ from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.surplus import work_per_point
 from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 
-_CHOOSING, _CARRIED = 3.0, 0.75  # The optimist's standard errors: see `Caution`.
+# The optimist's standard errors: see `Caution`. They were chosen on benchmarks/static.py.
+_CHOOSING, _CARRIED = 3.0, 0.75
 _FAMILIAR = 10  # Visits to a state.
 # The share of curious episodes is this many times that of unfamiliar states, up to the limit.
 _CURIOSITY, _MOST_CURIOUS = 5.0, 0.25

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from risk_rl.agents.static.buffer import Contents
-from risk_rl.agents.static.experience import Experience
+from risk_rl.agents.static.experience import Experience, blocks_of
 from risk_rl.planning.estimates import UNMEASURED, Estimate, student_t
-from risk_rl.planning.static.objectives import Luck, Objective
+from risk_rl.planning.static.objectives import Objective, Sampling
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 _N_SPLITS, _HELD_OUT_SHARE = 6, 1 / 3
@@ -28,20 +28,20 @@ def held_out_estimate(
     """Of `policy`, which is the favourite of all the `experience`."""
     if not len(experience.contents.atoms):
         return UNMEASURED
-    rng, luck = np.random.default_rng(0), Luck(0, 1, _EFFORT)
+    rng, sampling = np.random.default_rng(0), Sampling(0, 1, _EFFORT)
     groups = experience.groups * heeds_clock
     scores = []
     for _ in range(_N_SPLITS):
         training, held_out = _split(experience, groups, rng)
         refitted = training.favourite(objective, heeds_clock)
-        scores.append(objective.on_table(held_out.table_in(groups), refitted, luck).value)
+        scores.append(objective.on_table(held_out.table_in(groups), refitted, sampling).value)
     value = float(np.mean(scores))
     # Nadeau and Bengio's variance: the splits share their steps, whose luck no repeat averages out.
     inflation = 1 / _N_SPLITS + _HELD_OUT_SHARE / (1 - _HELD_OUT_SHARE)
     margin = student_t(_N_SPLITS - 1) * math.sqrt(inflation * np.var(scores, ddof=1))
     # The policy had more steps than its refits, and a cell with few steps is scored on those that
     # it was planned on. Either may shift the truth by some of what its own table flatters it.
-    optimism = objective.on_table(experience.table(heeds_clock), policy, luck).value - value
+    optimism = objective.on_table(experience.table(heeds_clock), policy, sampling).value - value
     return Estimate.around(value, margin + abs(optimism) / 2)
 
 
@@ -57,8 +57,7 @@ def _split(
     shares = rng.binomial(n_steps, _HELD_OUT_SHARE) / n_steps
 
     stages, pairs = np.divmod(cells, experience.tries.size)
-    is_last = stages == len(groups) - 1  # It lends nothing to its group.
-    rows = (2 * groups[stages] + is_last) * experience.tries.size + pairs
+    rows = blocks_of(groups)[stages] * experience.tries.size + pairs
     has_held_out = np.bincount(rows, shares)[rows] > 0
 
     def with_shares(kept: np.ndarray) -> Experience:

@@ -7,7 +7,7 @@ import numpy as np
 from risk_rl.compiling import inline
 
 # A cell that has yet to meet its disaster looks safe, so it borrows this many samples' worth of
-# the variance of all its state's actions.
+# the variance of the actions that it is compared with.
 _POOLED_SAMPLES = 30.0
 
 

@@ -17,7 +17,7 @@ PIECE = np.dtype(
         ("anchor", np.float64),  # Its end that is nearer to 0, where there are more digits.
         ("value", np.float64),  # At the anchor.
         ("slope", np.float64),
-        ("importance", np.float64),  # Of all kinks up to its end; see `_log_odds`.
+        ("importance_so_far", np.float64),  # Of all kinks up to its end; see `_log_odds`.
     ]
 )
 # A point that a curve goes through, with the action that is best from there on.
@@ -83,12 +83,15 @@ def connect(vertices: np.ndarray, utility: Utility, curve: np.ndarray) -> int:
             piece.slope = (right.value - left.value) / (right.surplus - left.surplus)
         anchor = left if abs(left.surplus) <= abs(right.surplus) else right
         piece.anchor, piece.value = anchor.surplus, anchor.value
-        piece.importance = _log_odds(utility, piece.slope, (left.value + right.value) / 2)
 
-    total = 0.0
-    for i in range(n_kinks):  # From each piece's log-odds to the running sum of their changes.
-        total += abs(curve[i + 1].importance - curve[i].importance)
-        curve[i].importance = total
+    so_far = 0.0
+    before = _log_odds(utility, curve[0].slope, vertices[0].value)
+    for i in range(n_kinks):
+        middle_value = (vertices[i].value + vertices[min(i + 1, n_kinks - 1)].value) / 2
+        after = _log_odds(utility, curve[i + 1].slope, middle_value)
+        so_far += abs(after - before)
+        curve[i].importance_so_far = so_far
+        before = after
     return n_kinks + 1
 
 
@@ -121,6 +124,7 @@ def _keep_kinks(vertices: np.ndarray, utility: Utility, tolerance: float) -> int
 def _log_odds(utility: Utility, slope: float, value: float) -> float:
     """Of missing the target, from a surplus at which the curve has this slope and value.
 
+    Under a step, the value gives that chance. Under a hinge, the slope is linear in it.
     A kink is as important as the change that it makes to them. That has no unit of reward in it,
     so a rare outcome counts by its chance alone, however large it is.
     """

@@ -22,12 +22,12 @@ def upper_envelope(
     best, n = _best_at(scores, len(actions), 0), 0
     for j in range(len(points)):
         next_best = _best_at(scores, len(actions), j)
-        share = 0.0  # Of the way from the last point to this one.
+        fraction = 0.0  # Of the way from the last point to this one.
         while best != next_best:
             best, crossing = _first_to_overtake(scores, len(actions), j, best, next_best)
-            share = max(share, crossing)
-            vertices[n].surplus = _between(points[j - 1], points[j], share)
-            vertices[n].value = _between(values[best, j - 1], values[best, j], share)
+            fraction = max(fraction, crossing)
+            vertices[n].surplus = _between(points[j - 1], points[j], fraction)
+            vertices[n].value = _between(values[best, j - 1], values[best, j], fraction)
             vertices[n].action = actions[best]
             n += 1
         vertices[n].surplus = points[j]
@@ -50,13 +50,13 @@ def _best_at(scores: np.ndarray, n_rows: int, j: int) -> int:
 def _first_to_overtake(
     scores: np.ndarray, n_rows: int, j: int, leader: int, winner: int
 ) -> tuple[int, float]:
-    """Between points j - 1 and j: its row, and the share of the way at which it does."""
+    """Between points j - 1 and j: its row, and the fraction of the way at which it does."""
     first, earliest = winner, _crossing(scores, j, leader, winner)
     for row in range(n_rows):
         if _beats(scores[row, j], scores[leader, j]):
-            share = _crossing(scores, j, leader, row)
-            if share < earliest:
-                first, earliest = row, share
+            fraction = _crossing(scores, j, leader, row)
+            if fraction < earliest:
+                first, earliest = row, fraction
     return first, earliest
 
 
@@ -75,8 +75,8 @@ def _beats(score: float, other: float) -> bool:
 
 
 @inline
-def _between(low: float, high: float, share: float) -> float:
+def _between(low: float, high: float, fraction: float) -> float:
     """From the nearer end, so that rounding never passes it."""
-    if share < 0.5:
-        return low + share * (high - low)
-    return high - (1 - share) * (high - low)
+    if fraction < 0.5:
+        return low + fraction * (high - low)
+    return high - (1 - fraction) * (high - low)

@@ -37,8 +37,8 @@ class EntropicSolution(NamedTuple):
 
 def solve_entropic(table: Table, aversion: float, caution: Caution) -> EntropicSolution:
     scores = np.full(table.allowed.shape, -np.inf)
-    targets = np.empty(np.diff(table.starts).max(initial=0))
-    return EntropicSolution(_back_up(table, aversion, caution, scores, targets), scores)
+    returns = np.empty(np.diff(table.starts).max(initial=0))
+    return EntropicSolution(_back_up(table, aversion, caution, scores, returns), scores)
 
 
 def best_evar(table: Table, alpha: float, caution: Caution) -> tuple[float, float]:
@@ -75,9 +75,9 @@ def best_evar(table: Table, alpha: float, caution: Caution) -> tuple[float, floa
 
 @jit
 def _back_up(
-    table: Table, aversion: float, caution: Caution, scores: np.ndarray, targets: np.ndarray
+    table: Table, aversion: float, caution: Caution, scores: np.ndarray, returns: np.ndarray
 ) -> float:
-    table, scores, targets = borrow((table, scores, targets))
+    table, scores, returns = borrow((table, scores, returns))
     horizon, n_states, n_actions = table.allowed.shape
     value, future = np.zeros(n_states + 1), np.zeros(n_states + 1)  # The last is for ENDED.
     variances, errors = np.empty(n_actions), np.zeros(n_actions)
@@ -92,10 +92,10 @@ def _back_up(
                     first, end = table.starts[row], table.starts[row + 1]
                     for entry in range(first, end):
                         later = table.discount * future[table.next_states[entry]]
-                        targets[entry - first] = reward_at(table, t, entry) + later
+                        returns[entry - first] = reward_at(table, t, entry) + later
                     chances = table.probabilities[first:end]
                     q[action], variances[action] = entropic(
-                        targets[: end - first], chances, stage_aversion
+                        returns[: end - first], chances, stage_aversion
                     )
             if caution.choosing:
                 _standard_errors(table, t, state, caution, variances, errors)

@@ -17,32 +17,35 @@ from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.curves import ROUNDING, Utility
 from risk_rl.planning.static.exponential import best_evar, solve_entropic
 from risk_rl.planning.static.search import Search
+from risk_rl.planning.static.surplus import SurplusSolution
 from risk_rl.planning.static.table import Table, table_of
 from risk_rl.planning.static.totals import Branches, exact_totals, sampled_totals
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 # Pure CVaR would give up any amount of the mean for the last billionth of a chance of a miss. So
-# its first candidate leaves the mean this weight.
+# its first candidate is *lenient*: it leaves the mean this weight.
 _LEAST_MEAN_WEIGHT = 0.005
-# The totals' scale in the tail is the narrowest gap between the quantiles at these shares of it.
-_TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])
-_NEGLIGIBLE = 0.25  # Of that scale. It limits a bound on the cost, which is far above the true one.
+# On a large table, pure CVaR is not solved as well if leniency can cost at most this share of the
+# tail's scale. The true cost is far below that bound.
+_NEGLIGIBLE = 0.25
+_TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])  # Shares of the tail, for `_tail_scale`.
 # A plan for VaR that misses its target a little too often may fall far below it. So there are also
-# candidates that leave these shares of the tail unused.
+# candidates that leave these shares of the tail unused: about what fine and coarse curves err by.
 _VAR_MARGINS = (0.0, 0.005, 0.04)
 _VAR_POINTS = 3  # A step takes this many times the points of a hinge.
 _TIE = 1e-9  # A chance that exceeds 1 - alpha by this share of it does so only by rounding.
 _N_REPEATS = 8  # Of a random measurement, whose spread gives its interval.
+_FEWER_DRAWS = 16  # The factor for a second measurement, which shows the bias of the first.
 _EPISODES_PER_SCENARIO = 10  # So that fresh episodes meet what the scenarios missed,
 _MOST_STEPS = 6e6  # within about half a second,
 _FEWEST_EPISODES = 8000  # but with some in a 1% tail.
 
 
-class Luck(NamedTuple):
-    """The noise that a measurement meets."""
+class Sampling(NamedTuple):
+    """Which noise a measurement meets, and how much of it."""
 
     seed: int
-    n_scenarios: int  # That planning had. More of them also buy more episodes.
+    n_scenarios: int  # As many as planning had. More of them also buy more episodes.
     effort: float = 1.0  # A share of the usual work.
 
 
@@ -55,11 +58,11 @@ class Objective(ABC):
         """The recursion's favourite first. Its own figures serve to find them, and nothing else."""
 
     @abstractmethod
-    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+    def on_table(self, table: Table, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
         """A policy's value if the table is the truth: exact, or else from random repeats."""
 
     @abstractmethod
-    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
         """Its value on a sampled model."""
 
     @abstractmethod
@@ -70,20 +73,20 @@ class Objective(ABC):
 class _WithTarget(Objective):
     """Its policies depend on the earnings, so they are scored by their totals."""
 
-    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
-        if exact := exact_totals(table, policy, luck.effort):
+    def on_table(self, table: Table, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
+        if exact := exact_totals(table, policy, sampling.effort):
             return Estimate.around(self.risk(exact.earned, exact.chances))
-        rng = np.random.default_rng(luck.seed)
-        samples = [sampled_totals(table, policy, rng, luck.effort) for _ in range(_N_REPEATS)]
+        rng = np.random.default_rng(sampling.seed)
+        samples = [sampled_totals(table, policy, rng, sampling.effort) for _ in range(_N_REPEATS)]
         repeats = from_repeats([self.risk(one.earned, one.chances) for one in samples])
         # Together they have less of the bias that a measure has on a small sample.
         _, totals, chances = np.concatenate(samples, axis=1)
         return Estimate.around(self.risk(totals, chances / _N_REPEATS), repeats.margin)
 
-    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
-        n_episodes = min(_EPISODES_PER_SCENARIO * luck.n_scenarios, _MOST_STEPS / model.horizon)
-        batch = int(max(luck.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
-        totals = totals_of_thresholds(model, policy, _N_REPEATS, batch, luck.seed)
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
+        n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.horizon)
+        batch = int(max(sampling.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
+        totals = totals_of_thresholds(model, policy, _N_REPEATS, batch, sampling.seed)
         return from_episodes(self.risk, totals)
 
     def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
@@ -100,27 +103,37 @@ class _MeanCVaR(_WithTarget):
         mean_weight = 1 - self.risk.weight
         if mean_weight == 1:
             return [search.neutral_policy]
+        hinge = self._hinge(max(mean_weight, _LEAST_MEAN_WEIGHT))
+        solution = search.maximize(hinge)
+        found = [_best_policy(solution)]
         if mean_weight >= _LEAST_MEAN_WEIGHT:
-            return [self._best_policy(search, mean_weight)[0]]
-        lenient, tail_scale = self._best_policy(search, _LEAST_MEAN_WEIGHT)
-        # No policy's mean is above the neutral one's, which bounds what the leniency can cost.
-        most_cost = _LEAST_MEAN_WEIGHT * (search.neutral.value - lenient.target)
-        if search.is_large and most_cost <= _NEGLIGIBLE * tail_scale:
-            return [lenient]
-        return [lenient, self._best_policy(search, mean_weight)[0]]
+            return found
+        # Leniency costs at most its weight times the gap from CVaR up to the best mean of all.
+        value = np.max(solution.targets + solution.utilities)
+        most_cost = _LEAST_MEAN_WEIGHT * (search.neutral.value - value)
+        if search.is_large and most_cost <= _NEGLIGIBLE * _tail_scale(solution, hinge):
+            return found
+        return [*found, _best_policy(search.maximize(self._hinge(mean_weight)))]
 
-    def _best_policy(self, search: Search, mean_weight: float) -> tuple[ThresholdPolicy, float]:
-        """With it comes the scale of the totals in the tail, which no outlier widens."""
+    def _hinge(self, mean_weight: float) -> Utility:
         tail = 1 - self.risk.alpha
-        extra_slope = (1 - mean_weight) / tail
-        solution = search.maximize(Utility(mean_weight + extra_slope, mean_weight, 0.0, tail))
-        targets, utilities = solution.targets, solution.utilities
-        best = targets[np.argmax(targets + utilities)]
+        slope_below = mean_weight + (1 - mean_weight) / tail
+        return Utility(slope_below, slope_above=mean_weight, step=0.0, tail=tail)
 
-        slopes = -np.diff(utilities) / np.diff(targets)
-        chances = np.append((slopes - mean_weight) / extra_slope, 0.0)  # Of missing each target.
-        quantiles = [targets[np.argmax(chances <= level)] for level in tail * _TAIL_LEVELS]
-        return solution.policy_for(best), np.diff(quantiles).min()
+
+def _best_policy(solution: SurplusSolution) -> ThresholdPolicy:
+    best = np.argmax(solution.targets + solution.utilities)
+    return solution.policy_for(solution.targets[best])
+
+
+def _tail_scale(solution: SurplusSolution, hinge: Utility) -> float:
+    """The narrowest gap between some quantiles of the total in the tail. No outlier widens it."""
+    slopes = -np.diff(solution.utilities) / np.diff(solution.targets)
+    chances = (slopes - hinge.slope_above) / (hinge.slope_below - hinge.slope_above)
+    chances = np.append(chances, 0.0)  # Of missing each target.
+    levels = hinge.tail * _TAIL_LEVELS
+    quantiles = [solution.targets[np.argmax(chances <= level)] for level in levels]
+    return np.diff(quantiles).min()
 
 
 class _VaR(_WithTarget):
@@ -146,14 +159,21 @@ class _WithoutTarget(Objective):
     @abstractmethod
     def best_value(self, table: Table) -> float: ...
 
-    def on_table(self, table: Table, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+    def on_table(self, table: Table, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
         return Estimate.around(self.best_value(table.restricted_to(policy.first_actions)))
 
-    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, luck: Luck) -> Estimate:
-        n_scenarios = math.ceil(luck.effort * luck.n_scenarios)
-        seeds = range(luck.seed, luck.seed + _N_REPEATS)
-        tables = (table_of(model, n_scenarios, seed, policy.first_actions) for seed in seeds)
-        return from_repeats([*map(self.best_value, tables)])
+    def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
+        def measured(n_scenarios: float) -> Estimate:
+            seeds = range(sampling.seed, sampling.seed + _N_REPEATS)
+            n, actions = math.ceil(n_scenarios), policy.first_actions
+            return from_repeats([self.best_value(table_of(model, n, x, actions)) for x in seeds])
+
+        n_scenarios = sampling.effort * sampling.n_scenarios
+        estimate = measured(n_scenarios)
+        # Draws miss the rarest outcomes, which a strong aversion weighs most. If fewer draws give a
+        # higher value, then still more would give a lower one.
+        flattery = measured(n_scenarios / _FEWER_DRAWS).value - estimate.value
+        return estimate._replace(low=estimate.low - max(flattery, 0.0))
 
     def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
         return self.best_value(table.restricted_to(policy.first_actions))

@@ -31,11 +31,11 @@ class Place(NamedTuple):
 
 
 @inline
-def count_kinks(place: Place, shares: np.ndarray) -> int:
-    """Of all actions whose share is not 0, with repeats."""
+def count_kinks(place: Place, claims: np.ndarray) -> int:
+    """Of all actions that have a claim, with repeats."""
     count = 0
-    for action in range(len(shares)):
-        if shares[action]:
+    for action in range(len(claims)):
+        if claims[action]:
             for entry in entries_at(place.table, place.t, place.state, action):
                 count += place.next_sizes[place.table.next_states[entry]] - 1
     return count
@@ -43,17 +43,17 @@ def count_kinks(place: Place, shares: np.ndarray) -> int:
 
 @helper
 def choose_points(
-    place: Place, shares: np.ndarray, n_wanted: int, kinks: np.ndarray, points: np.ndarray
+    place: Place, claims: np.ndarray, n_wanted: int, kinks: np.ndarray, points: np.ndarray
 ) -> int:
     """Fill `points` in rising order, and count them: at most `n_wanted` + 1.
 
-    `shares` divides them among the actions. `kinks` is scratch space.
+    They are divided among the actions in proportion to `claims`. `kinks` is scratch space.
     """
     room = OVERSAMPLING * n_wanted
-    if count_kinks(place, shares) <= room:
-        n_kinks = _list_kinks(place, shares, kinks)
+    if count_kinks(place, claims) <= room:
+        n_kinks = _list_kinks(place, claims, kinks)
     else:
-        n_kinks = _sample_kinks(place, shares, kinks[:room])
+        n_kinks = _sample_kinks(place, claims, kinks[:room])
     kinks = kinks[:n_kinks]
     kinks.sort()
     n_points = _keep_distinct(kinks, 1, points)
@@ -63,10 +63,10 @@ def choose_points(
 
 
 @inline
-def _list_kinks(place: Place, shares: np.ndarray, kinks: np.ndarray) -> int:
+def _list_kinks(place: Place, claims: np.ndarray, kinks: np.ndarray) -> int:
     n = 0
-    for action in range(len(shares)):
-        if shares[action]:
+    for action in range(len(claims)):
+        if claims[action]:
             for entry in entries_at(place.table, place.t, place.state, action):
                 for i in range(place.next_sizes[place.table.next_states[entry]] - 1):
                     kinks[n] = _kink(place, entry, i)
@@ -75,23 +75,23 @@ def _list_kinks(place: Place, shares: np.ndarray, kinks: np.ndarray) -> int:
 
 
 @inline
-def _sample_kinks(place: Place, shares: np.ndarray, kinks: np.ndarray) -> int:
+def _sample_kinks(place: Place, claims: np.ndarray, kinks: np.ndarray) -> int:
     """A systematic sample, and the two outermost kinks, beyond which all values are straight.
 
     An outcome counts by the root of its chance, since the tail is made of the unlikely ones.
     """
-    table, all_shares = place.table, 0.0
-    for share in shares:
-        all_shares += share
+    table, all_claims = place.table, 0.0
+    for claim in claims:
+        all_claims += claim
     kinks[0], kinks[1] = np.inf, -np.inf
     n, due = 2, 2.0
-    for action in range(len(shares)):
-        if not shares[action]:
+    for action in range(len(claims)):
+        if not claims[action]:
             continue
         all_roots = 0.0
         for entry in entries_at(table, place.t, place.state, action):
             all_roots += math.sqrt(table.probabilities[entry])
-        per_root = (len(kinks) - 2) * shares[action] / all_shares / all_roots
+        per_root = (len(kinks) - 2) * claims[action] / all_claims / all_roots
         for entry in entries_at(table, place.t, place.state, action):
             after = table.next_states[entry]
             last = place.next_sizes[after] - 2
@@ -109,11 +109,11 @@ def _sample_kinks(place: Place, shares: np.ndarray, kinks: np.ndarray) -> int:
 @inline
 def _kink_at_level(curve: np.ndarray, last: int, level: float) -> int:
     """The first that has this share of the curve's importance at or below it."""
-    wanted = level * curve[last].importance
+    wanted = level * curve[last].importance_so_far
     i, n_left = 0, last + 1
     while n_left > 1:  # Bisection.
         half = n_left // 2
-        if curve[i + half - 1].importance < wanted:
+        if curve[i + half - 1].importance_so_far < wanted:
             i += half
         n_left -= half
     return i

@@ -53,5 +53,6 @@ class Search:
 
     @cached_property
     def fewest_points(self) -> int:
-        n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))  # That count.
+        """Under a discount, late stages count for less."""
+        n_stages = np.sum(self.table.discount ** np.arange(len(self.table.allowed)))
         return max(int(_POINTS_PER_ROOT_STAGE * math.sqrt(n_stages)), _FEWEST_POINTS)

@@ -1,7 +1,7 @@
 """Choosing among candidate policies by measuring them, and stating the winner's value.
 
 Candidates are compared on other noise than they were planned on, and the winner's value is measured
-on yet other noise. So neither planning nor choosing flatters it.
+on yet other noise. So neither planning nor this choice flatters it.
 """
 
 from dataclasses import replace
@@ -10,11 +10,11 @@ from functools import partial
 from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.model import Model
-from risk_rl.planning.cross_validation import held_out_value
+from risk_rl.planning.cross_validation import Refit, held_out_value
 from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.plan import StaticPlan
 from risk_rl.planning.static.curves import ROUNDING
-from risk_rl.planning.static.objectives import Luck, Objective, objective_for
+from risk_rl.planning.static.objectives import Objective, Sampling, objective_for
 from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
@@ -35,18 +35,25 @@ def candidates_for(objective: Objective, search: Search) -> list[ThresholdPolicy
 
 
 def best_plan(
-    model: Model, risk: RiskMeasure, candidates: list[ThresholdPolicy], n_scenarios: int, seed: int
+    model: Model,
+    risk: RiskMeasure,
+    candidates: list[ThresholdPolicy],
+    n_scenarios: int,
+    seed: int,
+    refit: Refit,
 ) -> StaticPlan:
-    """The candidate that measures best. Its value is measured when it is first asked for."""
+    """The candidate that measures best. Its value is measured when it is first asked for.
+
+    On a log's model, `refit` makes a plan from part of the rows as the candidates were made.
+    """
     objective = objective_for(risk)
-    best = _best_of(model, objective, candidates, Luck(seed + _CHOOSING_SEED, n_scenarios))
+    best = _best_of(model, objective, candidates, Sampling(seed + _CHOOSING_SEED, n_scenarios))
     plan = _plan_of(model, risk, best)
     if model.log:  # It has no other luck than that of its rows, so some of them are held out.
-        refit = partial(favourite_plan, risk=risk)
         measurement = partial(held_out_value, model, plan, objective.risk, refit, seed)
         return replace(plan, measurement=measurement, trained_on=model.log.digest)
-    luck = Luck(seed + _MEASURING_SEED, n_scenarios)
-    return plan.with_estimate(partial(_measure, model, objective, best, luck))
+    sampling = Sampling(seed + _MEASURING_SEED, n_scenarios)
+    return plan.with_estimate(partial(_measure, model, objective, best, sampling))
 
 
 def favourite_plan(model: Model, risk: RiskMeasure) -> StaticPlan:
@@ -57,14 +64,16 @@ def favourite_plan(model: Model, risk: RiskMeasure) -> StaticPlan:
 
 
 def _best_of(
-    model: Model, objective: Objective, candidates: list[ThresholdPolicy], luck: Luck
+    model: Model, objective: Objective, candidates: list[ThresholdPolicy], sampling: Sampling
 ) -> ThresholdPolicy:
     """All meet the same noise. The earlier wins where the measurement cannot tell."""
     if len(candidates) == 1:
         return candidates[0]
 
     def measured(effort: float) -> list[Estimate]:
-        return [_measure(model, objective, one, luck._replace(effort=effort)) for one in candidates]
+        return [
+            _measure(model, objective, one, sampling._replace(effort=effort)) for one in candidates
+        ]
 
     favourite, *rivals = measured(_GLANCE)
     if all(rival.high < favourite.low for rival in rivals):
@@ -76,10 +85,14 @@ def _best_of(
     return candidates[is_good_enough.index(True)]
 
 
-def _measure(model: Model, objective: Objective, policy: ThresholdPolicy, luck: Luck) -> Estimate:
+def _measure(
+    model: Model, objective: Objective, policy: ThresholdPolicy, sampling: Sampling
+) -> Estimate:
     if model.dynamics.outcomes:  # It is finite, so its table is the truth.
-        return objective.on_table(table_of(model, luck.n_scenarios, luck.seed), policy, luck)
-    return objective.on_fresh_noise(model, policy, luck)
+        return objective.on_table(
+            table_of(model, sampling.n_scenarios, sampling.seed), policy, sampling
+        )
+    return objective.on_fresh_noise(model, policy, sampling)
 
 
 def _plan_of(model: Model, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:

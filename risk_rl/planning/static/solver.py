@@ -5,6 +5,7 @@ to find candidates, and are never reported.
 """
 
 import warnings
+from functools import partial
 
 from risk_rl.checks import whole_number
 from risk_rl.envs.stack import Problem, model_of
@@ -14,7 +15,7 @@ from risk_rl.planning.plan import StaticPlan
 from risk_rl.planning.static.objectives import objective_for
 from risk_rl.planning.static.promises import promise_of
 from risk_rl.planning.static.search import Search
-from risk_rl.planning.static.selection import best_plan, candidates_for
+from risk_rl.planning.static.selection import best_plan, candidates_for, favourite_plan
 from risk_rl.planning.static.table import table_of
 
 _MORE_SCENARIOS = 8  # The factor for planning again after a broken promise,
@@ -66,7 +67,8 @@ class Solver:
     def plan(self, risk: RiskMeasure) -> StaticPlan:
         objective = objective_for(risk)
         candidates = candidates_for(objective, self._search)
-        plan = best_plan(self._model, risk, candidates, self._n_scenarios, self._seed)
+        refit = partial(favourite_plan, risk=risk)
+        plan = best_plan(self._model, risk, candidates, self._n_scenarios, self._seed, refit)
         if self._model.dynamics.outcomes:  # It is finite, so no draw can have missed anything.
             return plan
 

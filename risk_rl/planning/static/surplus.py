@@ -36,7 +36,7 @@ from risk_rl.planning.thresholds import ThresholdPolicy
 # From this surplus on, the (t, state) numbered `owner` takes this action.
 _SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.int64)])
 _SCREENING = 4  # Actions are screened on this many times fewer points.
-_LEAST_SHARE = 0.2  # Of an action that is best anywhere. All kinks together have about 10.
+_LEAST_CLAIM = 0.2  # Of an action that is best anywhere. A whole curve spans about 12 in log-odds.
 _POINT_COST = 100  # Choosing and keeping a point takes as long as this many outcomes do at it.
 _WORK_NANOSECONDS = 3  # For one outcome at one point.
 _WORTH_SPLITTING = 3e6  # The nanoseconds in a stage, to give it threads.
@@ -56,11 +56,12 @@ class Recursion(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's room to work in."""
 
-    shares: np.ndarray  # Each action's share of the points; 0 for one that is not considered.
-    actions: np.ndarray  # Those that are considered, by rank. Each has a row of the next two.
+    claims: np.ndarray  # Each action's claim on the points. One with none is not considered.
+    actions: np.ndarray  # Those that are considered, by rank. Each has a row of the next three.
     values: np.ndarray  # Q at each point.
-    scores: np.ndarray  # The same, with any caution that choosing takes.
-    pooled: np.ndarray  # At each point, the variance over all actions' outcomes.
+    squares: np.ndarray  # The mean square of what Q is the mean of.
+    scores: np.ndarray  # Under caution, Q with the standard errors that choosing adds.
+    pooled: np.ndarray  # At each point, the variance over these actions' outcomes.
     outcome: np.ndarray  # At each point, the value after one outcome.
     kinks: np.ndarray
     points: np.ndarray
@@ -114,9 +115,10 @@ def solve_surplus(
 def _scratch_for(recursion: Recursion) -> Scratch:
     n_actions, n_points = recursion.table.allowed.shape[2], recursion.n_points + 1
     return Scratch(
-        shares=np.empty(n_actions),
+        claims=np.empty(n_actions),
         actions=np.empty(n_actions, np.int64),
         values=np.empty((n_actions, n_points)),
+        squares=np.empty((n_actions, n_points)),
         scores=np.empty((n_actions, n_points)),
         pooled=np.empty(n_points),
         outcome=np.empty(n_points),
@@ -164,35 +166,35 @@ def _back_up(
 @helper
 def _solve_state(recursion: Recursion, place: Place, scratch: Scratch) -> int:
     """Write the vertices of its curve, and count them."""
-    shares, n_allowed = scratch.shares, 0
-    for action in range(len(shares)):
-        shares[action] = place.table.allowed[place.t, place.state, action]
-        n_allowed += int(shares[action])
+    claims, n_allowed = scratch.claims, 0
+    for action in range(len(claims)):
+        claims[action] = place.table.allowed[place.t, place.state, action]
+        n_allowed += int(claims[action])
     if n_allowed == 0:  # The episode ends here.
         scratch.vertices[0].action = scratch.vertices[1].action = 0
         return utility_vertices(recursion.utility, scratch.vertices)
     n_points = recursion.n_points
-    if n_allowed > 2 and count_kinks(place, shares) > n_points:
+    if n_allowed > 2 and count_kinks(place, claims) > n_points:
         # A coarse pass first, so that no point and no time goes to an action that is never best.
         n_coarse = min(max(n_points // _SCREENING, n_allowed), n_points)
         n_vertices = _maximize(recursion, place, n_coarse, scratch)
         spare_curve = recursion.curves[place.t % 2, place.state]
-        _share_among_the_best(scratch.vertices[:n_vertices], recursion.utility, spare_curve, shares)
+        _claim_for_the_best(scratch.vertices[:n_vertices], recursion.utility, spare_curve, claims)
     return _maximize(recursion, place, n_points, scratch)
 
 
 @partial(helper, forceinline=False)
 def _maximize(recursion: Recursion, place: Place, n_wanted: int, scratch: Scratch) -> int:
-    """Write the vertices of max Q, over the actions that have a share, and count them."""
-    n_points = choose_points(place, scratch.shares, n_wanted, scratch.kinks, scratch.points)
+    """Write the vertices of max Q, over the actions that have a claim, and count them."""
+    n_points = choose_points(place, scratch.claims, n_wanted, scratch.kinks, scratch.points)
     points, n_actions = scratch.points[:n_points], 0
     for action in recursion.ranking[place.t, place.state]:
-        if scratch.shares[action]:
+        if scratch.claims[action]:
             scratch.actions[n_actions] = action
             n_actions += 1
     actions = scratch.actions[:n_actions]
     for row, action in enumerate(actions):
-        _expect(place, action, points, scratch.values[row], scratch.scores[row], scratch.outcome)
+        _expect(place, action, points, scratch.values[row], scratch.squares[row], scratch.outcome)
     scores = scratch.values
     if recursion.caution.choosing:
         _add_caution(recursion.caution, place, actions, n_points, scratch)
@@ -226,8 +228,9 @@ def _expect(
 def _add_caution(
     caution: Caution, place: Place, actions: np.ndarray, n_points: int, scratch: Scratch
 ) -> None:
-    """`scratch.scores` comes in as mean squares. It and the values leave with errors added."""
-    values, scores, pooled, table = scratch.values, scratch.scores, scratch.pooled, place.table
+    """Fill in the scores, and add to the values the standard errors that are carried back."""
+    values, squares, scores = scratch.values, scratch.squares, scratch.scores
+    pooled, table = scratch.pooled, place.table
     all_counts = 0.0
     for j in range(n_points):
         pooled[j] = 0.0
@@ -235,30 +238,30 @@ def _add_caution(
         count = table.counts[row_at(table, place.t, place.state, action)]
         all_counts += count
         for j in range(n_points):
-            pooled[j] += count * (scores[row, j] - values[row, j] ** 2)
+            pooled[j] += count * (squares[row, j] - values[row, j] ** 2)
     prior = place.weight * caution.prior_deviation
     for row, action in enumerate(actions):
         count = table.counts[row_at(table, place.t, place.state, action)]
         for j in range(n_points):
-            variance = scores[row, j] - values[row, j] ** 2
+            variance = squares[row, j] - values[row, j] ** 2
             error = standard_error(count, variance, pooled[j] / all_counts, prior)
             scores[row, j] = values[row, j] + caution.choosing * error
             values[row, j] += caution.carried * error
 
 
 @helper
-def _share_among_the_best(
-    vertices: np.ndarray, utility: Utility, curve: np.ndarray, shares: np.ndarray
+def _claim_for_the_best(
+    vertices: np.ndarray, utility: Utility, curve: np.ndarray, claims: np.ndarray
 ) -> None:
-    """Each action's share becomes the importance of the kinks at which it is best."""
-    for action in range(len(shares)):
-        shares[action] = 0.0
+    """Each action's claim becomes the importance of the kinks at which it is best."""
+    for action in range(len(claims)):
+        claims[action] = 0.0
     for vertex in vertices:
-        shares[vertex.action] = _LEAST_SHARE
+        claims[vertex.action] = _LEAST_CLAIM
     so_far = 0.0
     for i in range(connect(vertices, utility, curve) - 1):
-        shares[vertices[i].action] += curve[i].importance - so_far
-        so_far = curve[i].importance
+        claims[vertices[i].action] += curve[i].importance_so_far - so_far
+        so_far = curve[i].importance_so_far
 
 
 @inline
