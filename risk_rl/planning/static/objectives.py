@@ -37,7 +37,7 @@ _TIE = 1e-9  # A chance that exceeds 1 - alpha by this share of it does so only 
 _N_REPEATS = 8  # Of a random measurement, whose spread gives its interval.
 _FEWER_DRAWS = 16  # The factor for a second measurement, which shows the bias of the first.
 _EPISODES_PER_SCENARIO = 10  # So that fresh episodes meet what the scenarios missed,
-_MOST_STEPS = 6e6  # within about half a second,
+_MOST_STEPS = 4e6  # within about half a second,
 _FEWEST_EPISODES = 8000  # but with some in a 1% tail.
 
 
