@@ -18,5 +18,5 @@ write_bytes(folder / "frontier.png", png(plot_frontier(comparison), dpi=90))
 
 plan = solve_static_cvar(env, alpha=0.99)
 print(
-    f"The static plan claims {plan.value:.1f}, and gets {CVaR(0.99)(simulate(env, plan, 2e6)):.1f}"
+    f"The static plan states {plan.value:.1f}, and gets {CVaR(0.99)(simulate(env, plan, 2e6)):.1f}"
 )

@@ -78,7 +78,7 @@ def accepts(policy: Any, keyword: str) -> bool:
     return keyword in inspect.signature(policy.predict).parameters
 
 
-def table_of(policy: Policy, shape: tuple[int, ...], has_stand_in: bool = False) -> np.ndarray:
+def checked_table(policy: Policy, shape: tuple[int, ...], has_stand_in: bool = False) -> np.ndarray:
     table = np.asarray(getattr(policy, "policy", policy))
     if has_stand_in and table.shape == (shape[0], shape[1] - 1):
         table = np.pad(table, ((0, 0), (0, 1)))
@@ -95,7 +95,7 @@ def as_table(model: Model, policy: Policy) -> np.ndarray:
     if observes_earned(policy):
         raise ValueError("this policy also depends on the reward so far; use simulate() for it")
     if is_table(policy):
-        return table_of(policy, model.shape, model.dynamics.has_stand_in)
+        return checked_table(policy, model.shape, model.dynamics.has_stand_in)
     t, states = np.indices(model.shape[:2]).reshape(2, -1)
     return actions_on(model, policy, t, states, np.zeros(len(t))).reshape(model.shape[:2])
 

@@ -21,10 +21,10 @@ from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import (
     Policy,
     accepts,
+    checked_table,
     is_table,
     n_arguments,
     observes_earned,
-    table_of,
 )
 
 Actor = Callable[[int, Observation, float, Info], object]  # From t, observation, earned and info.
@@ -164,7 +164,7 @@ def _actor(env: Env, policy: Any, is_wrapped: bool, heeds_masks: bool) -> tuple[
         horizon = plan.shape[0] if plan else len(np.atleast_1d(getattr(policy, "policy", policy)))
         if plan:
             plan.require_shape(horizon, spaces.n_states, False)
-        table = None if plan else table_of(policy, (horizon, spaces.n_states)).tolist()
+        table = None if plan else checked_table(policy, (horizon, spaces.n_states)).tolist()
         if table and not {*np.ravel(table).tolist()} <= {*range(spaces.n_actions)}:
             raise ValueError(f"a table's actions must be numbered from 0 to {spaces.n_actions - 1}")
         actions = spaces.action_of(np.arange(spaces.n_actions))

@@ -3,7 +3,8 @@
     agent        What a user holds.
     gathering    Steps, from a model or a black box, as rows for the `buffer`.
     experience   The buffer at one moment, as a table to plan on, and the policies that it gives.
-    exploration  What a black box's training episodes do.
+    explorer     Gives each episode of a black box its role.
+    guides       What its training episodes do.
     trials       Its other episodes, which choose among `candidates` and measure the winner.
     bootstrap    How sure so few episodes make a value.
     held_out     A value from the experience alone, for a plan that no episode has measured.

@@ -13,10 +13,9 @@ from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.buffer import Buffer, Contents
 from risk_rl.agents.static.candidates import RECIPES
 from risk_rl.agents.static.experience import Experience
-from risk_rl.agents.static.exploration import Guide, Guides, guided_action, trial_action
-from risk_rl.agents.static.gathering import atoms_of_log, note_episode, sweep
+from risk_rl.agents.static.explorer import Explorer
+from risk_rl.agents.static.gathering import atoms_of_log, sweep
 from risk_rl.agents.static.held_out import held_out_estimate
-from risk_rl.agents.static.trials import Trials
 from risk_rl.archives import Archive, File
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
@@ -40,7 +39,6 @@ from risk_rl.sampling.mixture import new_draws
 if TYPE_CHECKING:
     import pandas as pd
 
-_FIRST_TRIAL_ROLE = len(Guide)  # An episode's role is a guide, or this plus its part in a trial.
 # The size of a measurement on a model, as `solve_static` counts it: if it is compiled, and if not.
 _SCENARIOS, _SCENARIOS_IN_PYTHON = 50_000, 1000
 
@@ -81,15 +79,16 @@ class StaticAgent(Agent):
             discount = env.discount if discount is None else discount
         super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
         self._objective = objective_for(risk)
-        horizon, n_states, n_actions = self.shape
         self._buffer = Buffer(self.shape)
+        n_lanes = getattr(self.env, "num_envs", 1)
+        self._explorer = Explorer(self._buffer, self.shape, self._objective, n_lanes)
         self._planned: tuple[int, StaticPlan] | None = None  # With the timesteps that it is for.
         self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
         self._log: Log | None = None
 
         # What is known of how episodes begin and end. The rest is 0, and is then learned.
-        self._initial = np.zeros(n_states)
-        self._terminal = np.zeros(n_states + 1)
+        self._initial = np.zeros(self.spaces.n_states)
+        self._terminal = np.zeros(self.spaces.n_states + 1)
         self._is_sampled = np.array(self.model is not None)
         self._noise = np.zeros(0)  # The draw that a model's stage under way is meeting.
         if self.model:
@@ -99,14 +98,6 @@ class StaticAgent(Agent):
             self._cells = np.argwhere(self.model.dynamics.allowed).copy()
         if self._mixture:  # The bulk of the total matters too.
             self._mixture.draw_half_from_the_truth()
-
-        # For a black box.
-        self._visits = np.zeros((horizon + 1, n_states, n_actions), np.int64)  # Last: all stages.
-        self._forbidden = np.zeros(self.shape, bool)
-        self._guides: Guides | None = None
-        self._next_plan = np.zeros(1, np.int64)  # The timestep at which the guides expire.
-        self._guided_at = np.zeros(1, np.int64)  # And that at which they were made.
-        self._trials = Trials(self._objective, horizon * getattr(self.env, "num_envs", 1))
 
     @classmethod
     def from_transitions(
@@ -143,7 +134,7 @@ class StaticAgent(Agent):
         agent._log, agent.trained_on = log, log.digest
         agent._initial[:] = initial
         agent._buffer.add(atoms_of_log(log))
-        np.add.at(agent._visits[-1], (log.state, log.action), 1)
+        np.add.at(agent._explorer.visits[-1], (log.state, log.action), 1)
         agent._tally["timesteps"] = len(log)
         return agent
 
@@ -205,48 +196,24 @@ class StaticAgent(Agent):
 
     def _advance(self, n_steps: int) -> None:
         super()._advance(n_steps)
-        self._trials.close_if_due(self.num_timesteps)
+        self._explorer.trials.close_if_due(self.num_timesteps)
 
     def _next_role(self) -> int:
-        part = self._trials.next_part(self.num_timesteps, self.num_episodes, self._experience)
-        if part is None:
-            return int(self._current_guides().pick(self._rngs[1].random()))
-        return _FIRST_TRIAL_ROLE + part
+        progress = self.num_timesteps, self.num_episodes
+        return self._explorer.next_role(*progress, self._experience, self._rngs[1])
 
     def _choose(self, here: Situation) -> int:
-        t, state, earned, allowed, _, explores, role = here
-        if role >= _FIRST_TRIAL_ROLE:
-            policy = self._trials.policies[role - _FIRST_TRIAL_ROLE]
-            return trial_action(policy, t, state, earned, allowed, self._visits, self._forbidden)
-        policy, known = self._current_guides().directions(role)
-        seen = self._visits, self._forbidden
-        return guided_action(policy, known, t, state, earned, allowed, explores, *seen)
+        return self._explorer.choose(here, self._experience)
 
     def _learn_episode(self, steps: np.ndarray, role: int) -> None:
-        buffer, now = self._buffer, self.num_timesteps
-        buffer.n_recent += note_episode(steps, buffer.recent[buffer.n_recent :], *self.shape[1:])
-        if role >= _FIRST_TRIAL_ROLE:
-            *_, rewards, ratios = steps.T
-            total = rewards @ self.discount ** np.arange(len(steps))
-            self._trials.record(role - _FIRST_TRIAL_ROLE, total, ratios.prod())
-        if len(steps) and (buffer.room < 0 or now >= self._next_plan[0]):
-            buffer.settle()
-            self._guides, self._guided_at[0] = None, now
-            self._next_plan[0] = now + self._current_guides().lifetime
-
-    def _current_guides(self) -> Guides:
-        """From the settled outcomes alone, so that a loaded agent finds the same ones."""
-        if self._guides is None:
-            experience = self._experience(self._buffer.settled)
-            self._guides = Guides(experience, self._objective, int(self._guided_at[0]))
-        return self._guides
+        self._explorer.learn(steps, role, self.num_timesteps, self.discount, self._experience)
 
     def _experience(self, contents: Contents | None = None) -> Experience:
         return Experience(
             contents or self._buffer.everything(),
             np.broadcast_to(self._feasible, self.shape),
-            self._forbidden.copy(),
-            self._visits[-1].copy(),
+            self._explorer.forbidden.copy(),
+            self._explorer.visits[-1].copy(),
             self._initial,
             self._terminal,
             self.discount,
@@ -254,7 +221,7 @@ class StaticAgent(Agent):
         )
 
     def _champions_plan(self) -> StaticPlan | None:
-        if not (champion := self._trials.champion):
+        if not (champion := self._explorer.trials.champion):
             return None
         measure = partial(champion.estimate, self._objective.risk, self._experience())
         return self._plan_of(self._risk, champion.policy).with_estimate(measure)
@@ -267,8 +234,8 @@ class StaticAgent(Agent):
             found = [experience.completed(x, search) for x in candidates_for(objective, search)]
             n_scenarios = _SCENARIOS if model.dynamics.is_compiled else _SCENARIOS_IN_PYTHON
             return best_plan(model, risk, found, n_scenarios, 0, partial(self._refit, risk))
-        champion = self._trials.champion
-        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else not experience.is_thin
+        champion = self._explorer.trials.champion
+        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else True
         plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
         if self._log:
             return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))
@@ -287,7 +254,7 @@ class StaticAgent(Agent):
             return self._of_log(part.log, plan.risk, self.discount, self._initial).plan
 
         starts = dict(enumerate(self._initial))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # They were given.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Reading gave them.
             model = model_of_log(log, discount=self.discount, initial_distribution=starts)
         return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
 
@@ -300,32 +267,35 @@ class StaticAgent(Agent):
     @property
     def _known(self) -> np.ndarray:
         if not self._is_from_log:
-            was_tried = self._is_sampled | (self._visits[-1] > 0)
-            return self._feasible & ~self._forbidden & was_tried
-        return self._current_guides().experience.table().allowed
+            was_tried = self._is_sampled | (self._explorer.visits[-1] > 0)
+            return self._feasible & ~self._explorer.forbidden & was_tried
+        return self._explorer.guides(self._experience).experience.table().allowed
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        names = "noise visits forbidden next_plan guided_at initial terminal is_sampled"
-        own = {name: getattr(self, f"_{name}") for name in names.split()}
-        return super()._arrays() | self._buffer.arrays() | own
+        own = {
+            "noise": self._noise,
+            "initial": self._initial,
+            "terminal": self._terminal,
+            "is_sampled": self._is_sampled,
+        }
+        return super()._arrays() | self._buffer.arrays() | self._explorer.arrays() | own
 
     def _results(self) -> dict[str, np.ndarray]:
         """Its plan, if that rests on a model or a log, which the file does not hold."""
         if not (self.model or self._log or self._saved_plan):
             return {}
-        return self.plan.thresholds.arrays("plan_") | {
-            "plan_estimate": np.array(self.plan.estimate)
-        }
+        estimate = np.array(self.plan.estimate)
+        return self.plan.thresholds.arrays("plan_") | {"plan_estimate": estimate}
 
     def _write(self, path: File, more: dict[str, np.ndarray]) -> None:
-        super()._write(path, more | self._trials.arrays())
+        super()._write(path, more | self._explorer.trials.arrays())
 
     def _restore(self, archive: Archive) -> None:
         arrays = archive.arrays
         if archive.version == 1:  # It held no trials.
-            arrays |= self._trials.arrays() | {"guided_at": arrays["clock"][:1]}
+            arrays |= self._explorer.trials.arrays() | {"guided_at": arrays["clock"][:1]}
         self._buffer.restore(archive)
-        self._trials.restore(arrays, self.shape)
+        self._explorer.trials.restore(arrays, self.shape)
         if self.env is None:
             self._noise = np.zeros(len(arrays["noise"]))
         super()._restore(archive)
@@ -334,10 +304,8 @@ class StaticAgent(Agent):
         is_finite = math.isfinite(self._initial.sum() + self._terminal.sum())
         if not (is_finite and self._initial.min() >= 0):
             raise ValueError("its start or its terminal rewards are impossible")
-        if episode := self._black_box.episode:
-            part = episode.role - _FIRST_TRIAL_ROLE
-            if episode.role not in list(Guide) and part not in self._trials.policies:
-                raise ValueError("its unfinished episode has no policy to follow")
+        if (episode := self._black_box.episode) and not self._explorer.has_role(episode.role):
+            raise ValueError("its unfinished episode has no policy to follow")
         if self.env is None and "plan_estimate" in arrays:
             plan = self._plan_of(self._risk, ThresholdPolicy.read(arrays, self.shape, "plan_"))
             self._saved_plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))
