@@ -137,13 +137,14 @@ def test_a_handful_of_rows_tells_nothing(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*logged")
-def test_agents_from_the_log_may_go_where_it_has_no_rows():
+def test_agents_from_the_log_may_go_where_it_has_no_rows(tmp_path):
     frame = draw_log(WORLDS["stock"](), 300, 0)
     frame["terminated"] = frame.index == 3
     agents = {kind.NAME: kind.from_transitions(frame, RISK) for kind in (QBRMAgent, StaticAgent)}
     comparison = compare(Model.from_transitions(frame), agents, RISK, **FEW)
     assert np.isfinite(comparison.to_frame()[["mean_low", "static_cvar_high"]]).all(axis=None)
     assert "too thin to tell" in words(comparison)
+    assert "too thin to tell" in comparison.save(tmp_path).read_text()
 
 
 @pytest.mark.parametrize("risk", [Entropic(0.2), EVaR(ALPHA)])
