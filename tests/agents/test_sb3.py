@@ -99,6 +99,7 @@ def test_evaluation_draws_true_episodes_from_under_a_sampler(kind, small_energy)
         assert mean == pytest.approx(totals.mean(), abs=4 * totals.std() / 20)
 
 
+@pytest.mark.slow
 def test_an_unmasked_algorithm_trains_on_a_masked_model(tmp_path):
     env, options = ModelEnv(puterman()), {"n_steps": 64, "n_epochs": 1, "seed": 0}
     with pytest.raises(ValueError, match="NearestFeasible"):

@@ -67,6 +67,7 @@ def test_the_value_is_that_of_real_episodes_where_the_table_is_wrong():
 
 
 @pytest.mark.parametrize("n_steps", [150, 3000], ids=["before any trial", "from a trial"])
+@pytest.mark.slow
 def test_intervals_hold_the_truth_of_the_policy(n_steps):
     shape, held = (3, 2, 2), []
     table = truth.random_outcomes(3, shape)
@@ -123,6 +124,7 @@ def test_a_run_cut_within_a_trial_is_the_run_that_never_stopped(tmp_path):
         StaticAgent.load(path)
 
 
+@pytest.mark.slow
 def test_a_vector_env_counts_long_episodes_as_much_as_short_ones():
     def make():
         return gym.wrappers.TimeLimit(Maze(), 60)

@@ -90,6 +90,7 @@ def test_resuming_imports_a_module_only_if_it_is_named_again(capsys):
     assert main(["train", "--resume", "--out", "run", "--env", "truth:puterman"]) == 0
 
 
+@pytest.mark.slow
 def test_comparing_a_saved_black_box_agent(capsys):
     lake = ["--env", "FrozenLake-v1", "--horizon", "8", "--iterations", "99"]
     assert main(["train", *lake, "--out", "run"]) == 0

@@ -62,6 +62,7 @@ def test_an_agent_trains_in_a_pool():
     np.testing.assert_array_equal(trained.q, agent.learn(999).q)
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep_takes_a_registered_model(tmp_path, monkeypatch):
     monkeypatch.setitem(gym.registry, "shop/Stock-v0", None)
     del gym.registry["shop/Stock-v0"]

@@ -23,6 +23,7 @@ def words(comparison):
     return " ".join(str(comparison).split())
 
 
+@pytest.mark.slow
 def test_luck_is_not_taken_for_skill():
     world = WORLDS["gambles"]()
     truth = solve(world.model, Mean()).start_value
@@ -74,6 +75,7 @@ def test_a_fixed_policy_has_the_luck_of_the_log_in_its_interval():
     assert widths[1] < widths[0] / 2
 
 
+@pytest.mark.slow
 def test_what_was_trained_on_the_log_is_marked_and_not_recommended(tmp_path):
     world = WORLDS["gambles"]()
     model = log_model(world, 400, 1)

@@ -105,6 +105,7 @@ def test_plots_are_figures_that_name_their_policies(comparison, plot):
     assert "agent" in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
+@pytest.mark.slow
 def test_deep_baselines_learn_under_masks_and_log_to_the_same_folder(tmp_path):
     pytest.importorskip("stable_baselines3")
     options = BARE | {"baselines": ["dqn", "ppo", "random"], "baseline_timesteps": 5000}

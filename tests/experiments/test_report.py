@@ -98,6 +98,7 @@ def test_the_page_opens_with_the_problem_and_sets_the_agents_apart(logged, tmp_p
     assert sorted(order, key=body.index) == order
 
 
+@pytest.mark.slow
 def test_a_fresh_notebook_kernel_shows_figures_and_tables(tmp_path, monkeypatch):
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path))

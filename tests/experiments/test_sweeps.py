@@ -15,6 +15,7 @@ def serial(tmp_path_factory):
     return sweep(GRID, folder, SETTINGS, n_jobs=1), folder
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_workers(serial, tmp_path):
     rows, folder = serial
     assert len({row["q_error"] for row in rows}) == 4

@@ -121,7 +121,7 @@ def test_any_scale_and_offset_with_a_terminal_reward(scale, offset):
 
 
 @pytest.mark.parametrize("wildness", [100, 1e5])
-def test_a_wild_action_does_not_blur_a_safe_one(wildness):
+def test_a_wild_action_does_not_upset_a_safe_one(wildness):
     def transition(t, state, action, noise):
         return 0, 2 + wildness * noise[0] if action else 1 + 0.1 * noise[0]
 

@@ -107,6 +107,7 @@ def test_a_missed_disaster_is_warned_of_where_more_scenarios_cost_too_much(monke
     assert plan.interval[1] < 3
 
 
+@pytest.mark.slow
 def test_intervals_on_a_sampled_model_hold_the_closed_form():
     model = gamble(horizon=4, feasible=[[False, True]])
     true_value = 4 - 2 * norm.pdf(norm.ppf(0.1)) / 0.1
@@ -142,6 +143,7 @@ def test_float32_chances_lose_no_outcome_at_a_tie(chances):
     assert solve_static(model, risk).value == 5
 
 
+@pytest.mark.slow
 def test_a_strong_aversion_is_not_sure_of_draws_that_miss_what_it_weighs():
     model = gamble(lambda t, s, a, w: (0, w[0]), n_actions=1)
     with warnings.catch_warnings(action="ignore"):
