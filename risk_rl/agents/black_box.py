@@ -33,8 +33,9 @@ class Episode:
         return cls(int(rng.integers(2**31)), chance, role=pupil.role())
 
     def saved(self) -> Record:
-        """The constructor's arguments."""
-        return {name: x for name, x in vars(self).items() if name != "role" or x}
+        """The constructor's arguments. An agent without roles saves none."""
+        saved = {"seed": self.seed, "exploration": self.exploration, "steps": self.steps}
+        return saved | {"role": self.role} if self.role else saved
 
 
 class Situation(NamedTuple):

@@ -13,7 +13,7 @@ from risk_rl.planning.scoring import NestedScore, Score, StaticScore
 from risk_rl.planning.yardstick import VALUES, Optima
 
 _ENDS = ("", "_low", "_high")
-_BOTH = ("mean", "static_cvar")
+BOTH = ("mean", "static_cvar")
 
 
 def held_out_summary(
@@ -37,16 +37,16 @@ def held_out_summary(
         found[name] = validation.validate(policy, refit, scores)
     subject, neutral = next(iter(found.values())), found["risk-neutral"]
     changes = {
-        key: (subject.measurements[key] - neutral.measurements[key]).estimate for key in _BOTH
+        key: (subject.measurements[key] - neutral.measurements[key]).estimate for key in BOTH
     }
     return {
         "policies": {
-            name: _flat({key: x.estimate for key, x in one.measurements.items()})
+            name: flat({key: x.estimate for key, x in one.measurements.items()})
             for name, one in found.items()
         },
         "log": {
             "rows": len(validation.log),
-            "changes": _flat(changes),
+            "changes": flat(changes),
             "too_thin": subject.coverage.shortage(settings.alpha),
             "in_sample": in_sample,
         },
@@ -55,7 +55,7 @@ def held_out_summary(
 
 def held_out_text(summary: Record, settings: Settings) -> list[str]:
     scores, log = summary["policies"], summary["log"]
-    keys = (VALUES[settings.objective], *_BOTH)
+    keys = (VALUES[settings.objective], *BOTH)
     scale = max(abs(row[key]) for row in scores.values() for key in keys)
     header = ["policy", keys[0].replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
     rows = [
@@ -63,7 +63,7 @@ def held_out_text(summary: Record, settings: Settings) -> list[str]:
         for name, row in scores.items()
     ]
     subject = f"the {next(iter(scores))}"
-    mean, tail = (estimate_in(log["changes"], key) for key in _BOTH)
+    mean, tail = (estimate_in(log["changes"], key) for key in BOTH)
     is_clear = tail.low > 0 and not log["too_thin"]
     lines = [
         "",
@@ -83,7 +83,8 @@ def estimate_in(row: Record, key: str) -> Estimate:
     return Estimate(*(float(row[key + end]) for end in _ENDS))
 
 
-def _flat(estimates: dict[str, Estimate]) -> Record:
+def flat(estimates: dict[str, Estimate]) -> Record:
+    """A summary's row, which `estimate_in` reads."""
     return {
         key + end: x
         for key, estimate in estimates.items()

@@ -97,9 +97,8 @@ def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout,
 def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | None) -> list[Map]:
     plan, states = plan_of(policy), np.arange(parts.size)
     horizon = plan.shape[0] if plan else len(table := np.asarray(getattr(policy, "policy", policy)))
-    planned = states % plan.shape[1] if plan else states  # A plan may lack a log's last state.
     if plan:
-        table = plan.numbers(np.arange(horizon)[:, None], planned, 0.0)
+        table = plan.numbers(np.arange(horizon)[:, None], states, 0.0)
     stages = dict.fromkeys((horizon // 2, horizon - 1)) if plan else {}
     ranges = {t: plan.earnings_that_matter(t) for t in stages if plan}
     ranges = {t: span for t, span in ranges.items() if not np.isnan(span[0])}
@@ -110,7 +109,7 @@ def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | No
             assert plan
             margin = 0.1 * ((high - low) or abs(high) or 1.0)
             earned = np.linspace(low - margin, high + margin, 300)
-            actions = plan.numbers(t, planned, earned[:, None])
+            actions = plan.numbers(t, states, earned[:, None])
             maps.append(Map(f"{name}, t = {t}", actions, ("earned so far", earned), y))  # type: ignore[arg-type]
         return maps or [Map(name, table[:, : parts.size], ("t", range(horizon)), y)]
 
@@ -132,9 +131,7 @@ def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | No
         if model:  # Bad luck and good, among the earnings that really occur.
             earnings = [np.zeros(1), *(earned for *_, earned in episodes(model, plan, 2000, 0))]
             levels = np.quantile(earnings[t], (0.02, 0.9))
-        views = {
-            f"t = {t}, earned {level:.3g}": plan.numbers(t, planned, level) for level in levels
-        }
+        views = {f"t = {t}, earned {level:.3g}": plan.numbers(t, states, level) for level in levels}
     return [
         Map(f"{name}\n{when}\n{others}".strip(), row[chosen], x, y) for when, row in views.items()
     ]

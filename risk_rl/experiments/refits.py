@@ -18,7 +18,6 @@ from risk_rl.planning.static.selection import favourite_plan
 
 def refit_optimum(kind: str, risk: Risk) -> Refit:
     """For the best "nested", "static" or "myopic" policy."""
-
     if kind == "static":
         return partial(favourite_plan, risk=static_measure(risk))
     solver = solve if kind == "nested" else myopic_policy

@@ -8,7 +8,7 @@ from risk_rl.agents import QBRMAgent
 from risk_rl.agents.base import Agent
 from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.lineup import Q_LEARNING, q_learner
-from risk_rl.experiments.log_summary import estimate_in, held_out_summary, held_out_text
+from risk_rl.experiments.log_summary import BOTH, estimate_in, flat, held_out_summary, held_out_text
 from risk_rl.experiments.scores import estimates
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.text import columns, gap_text, interval, needs_training, number, wrapped
@@ -20,7 +20,6 @@ from risk_rl.planning.stepping import WeightedError, roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
 from risk_rl.shell import own_command
 
-_BOTH = ("mean", "static_cvar")
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
 
@@ -100,10 +99,7 @@ def _rolled_out(arena: Arena, policies: dict[str, Policy], alpha: float) -> Reco
         except WeightedError:
             return {}
         n_episodes, n_steps, found = len(totals), math.inf, estimates(totals, alpha)
-        suffixes = "", "_low", "_high"
-        scores[name] = {
-            key + end: x for key in _BOTH for end, x in zip(suffixes, found[key], strict=True)
-        }
+        scores[name] = flat({key: found[key] for key in BOTH})
     return {"episodes": n_episodes, "policies": scores}
 
 
@@ -114,10 +110,7 @@ def _black_box_text(summary: Record, alpha: float) -> list[str]:
         rows = [
             [
                 name,
-                *(
-                    interval([row[key], row[f"{key}_low"], row[f"{key}_high"]], scale)
-                    for key in _BOTH
-                ),
+                *(interval(estimate_in(row, key), scale) for key in BOTH),
             ]
             for name, row in scores.items()
         ]
@@ -171,7 +164,7 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
 
 
 def _changes(scores: Record, name: str) -> list[float]:
-    return [scores[name][key] - scores["risk-neutral"][key] for key in _BOTH]
+    return [scores[name][key] - scores["risk-neutral"][key] for key in BOTH]
 
 
 def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:

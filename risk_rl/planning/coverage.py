@@ -7,6 +7,7 @@ import numpy as np
 
 from risk_rl.model import Model
 from risk_rl.model.splits import FEWEST_ROWS
+from risk_rl.planning.estimates import effective_counts
 from risk_rl.planning.rollouts import Stages
 
 _THIN_SHARE = 0.1  # Of a policy's steps. Fewer than this in thin cells seldom move its scores.
@@ -86,5 +87,5 @@ def coverage_of(model: Model, stages: Stages) -> Coverage:
     visits[:, ends] = 0
     sums = np.bincount(entries.cells, entries.weights, rows.size)
     squares = np.bincount(entries.cells, entries.weights**2, rows.size)
-    effective_rows = np.divide(sums**2, squares, out=np.zeros(rows.size), where=squares > 0)
+    effective_rows = effective_counts(sums, squares)
     return Coverage(model, visits, rows, effective_rows.reshape(shape))

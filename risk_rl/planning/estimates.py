@@ -49,6 +49,18 @@ def from_episodes(risk: RiskMeasure, totals: np.ndarray) -> Estimate:
     return Estimate.around(risk(totals), _margin_of_mean([*map(risk, sections)]))
 
 
+def margin_of_splits(scores: Sequence[float] | np.ndarray, held_out_share: float) -> float:
+    """By Nadeau and Bengio: the splits share their data, whose luck no repeat averages out."""
+    n = len(scores)
+    inflation = 1 / n + held_out_share / (1 - held_out_share)
+    return student_t(n - 1) * math.sqrt(inflation * np.var(scores, ddof=1))
+
+
+def effective_counts(sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Kish's sample sizes, from the sums of weights and of their squares. 0 where there is none."""
+    return np.divide(sums**2, squares, out=np.zeros(len(sums)), where=squares > 0)
+
+
 def _margin_of_mean(values: Sequence[float]) -> float:
     n = len(values)
     if n == 1:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from risk_rl.model.splits import N_FOLDS
-from risk_rl.planning.estimates import Estimate, student_t
+from risk_rl.planning.estimates import Estimate, margin_of_splits
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,9 @@ class Measurement:
 
     @property
     def estimate(self) -> Estimate:
-        n = len(self.by_split)
-        if not n:
+        if not len(self.by_split):
             return Estimate(self.value, -math.inf, math.inf)
-        # Nadeau and Bengio's variance: the splits share one log, whose luck no repeat averages out.
-        variance = (1 / n + 1 / (N_FOLDS - 1)) * np.var(self.by_split, ddof=1)
-        luck = student_t(n - 1) * math.sqrt(variance)
+        luck = margin_of_splits(self.by_split, 1 / N_FOLDS)
 
         def reach(way: int) -> float:
             chance = math.hypot(luck, max(way * self.unseen, 0), self.stand_ins)

@@ -110,7 +110,9 @@ class StaticPlan:
         """Like `action`, but all by number. Whoever calls it has checked t and `states`."""
         if not np.isfinite(np.asarray(earned, float)).all():
             raise ValueError(f"earned must be finite, got {earned!r}")
-        return self.thresholds.choose(t, states, earned)
+        # A model may have one more state, which stands in for the end. Any action will do there.
+        planned = np.mod(states, self.thresholds.n_states)
+        return self.thresholds.choose(t, planned, earned)
 
     def number(self, t: int, state: int, earned: float) -> int:
         """`numbers` for one situation, which is far quicker."""

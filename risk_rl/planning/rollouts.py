@@ -74,8 +74,7 @@ def totals_of_thresholds(
     def run(batches: slice) -> None:
         for batch in range(batches.start, batches.stop):
             rng = np.random.default_rng([seed, 2, batch])
-            for *_, earned in _stages(model, policy.choose, n, rng):
-                totals[batch] = earned
+            totals[batch] = final_totals(_stages(model, policy.choose, n, rng))
 
     in_parallel(run, n_batches, _STEP_COST * totals.size * model.horizon)
     return totals.ravel()
@@ -84,8 +83,7 @@ def totals_of_thresholds(
 def _chooser(model: Model, policy: Policy) -> Chooser:
     if plan := plan_of(policy):
         plan.require_shape(model.horizon, model.n_states, model.dynamics.has_stand_in)
-        n_planned = plan.shape[1]  # It may lack the stand-in, where any action will do.
-        return lambda t, states, earned: plan.numbers(t, states % n_planned, earned)
+        return plan.numbers
     if is_table(policy):
         table = as_table(model, policy)
         return lambda t, states, earned: table[t, states]

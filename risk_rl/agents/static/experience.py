@@ -9,11 +9,12 @@ import numpy as np
 from risk_rl.agents.clocks import Evidence, note, stage_groups
 from risk_rl.agents.static.buffer import ATOMS_PER_CELL, Contents
 from risk_rl.compiling import jit
+from risk_rl.planning.estimates import effective_counts
 from risk_rl.planning.static.atoms import gather, outcomes_of
 from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.objectives import Objective
 from risk_rl.planning.static.search import Search
-from risk_rl.planning.static.surplus import work_per_point
+from risk_rl.planning.static.surplus import points_within
 from risk_rl.planning.static.table import Table
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -45,8 +46,11 @@ class Experience:
         """For each stage, the number of the group whose outcomes it shares."""
         evidence = Evidence.empty(self.feasible.shape)
         _note_atoms(evidence, self.contents.atoms, self._mean_rewards())
-        # Only a model has terminal rewards, for which the last move matters.
-        return stage_groups(evidence, not self.is_sampled, not self.is_sampled)
+        return stage_groups(
+            evidence,
+            ignores_last_move=not self.is_sampled,  # Only a model has terminal rewards.
+            are_pairs_independent=not self.is_sampled,
+        )
 
     @property
     def has_clock(self) -> bool:
@@ -75,8 +79,7 @@ class Experience:
         if self.is_sampled:  # Its cells meet the same draws, so errors cancel between actions.
             return Search(table)
         wanted = _POINTS_PER_ROOT_STEP * math.sqrt(self.contents.atoms["weight"].sum())
-        affordable = _WORK / (work_per_point(table).sum() + 1)
-        n_points = np.clip(min(wanted, affordable), *_POINTS)
+        n_points = np.clip(min(wanted, points_within(table, _WORK)), *_POINTS)
         return Search(table, wariness(table), int(n_points))
 
     def favourite(self, objective: Objective, heeds_clock: bool = True) -> ThresholdPolicy:
@@ -117,14 +120,12 @@ class Experience:
         block_squares[last_block] += squares[lends].sum(axis=0)
         weights = np.bincount(rows["cell"], rows["weight"], n_rows)
         has_any = weights > 0
-        counts = np.zeros(n_rows)  # Kish's effective sample size.
-        counts[has_any] = weights[has_any] ** 2 / block_squares.ravel()[has_any]
 
         return Table(
             has_any.reshape(-1, n_states, n_actions)[blocks],
             blocks * n_pairs,
             *outcomes_of(gather(rows, n_rows, 2 * ATOMS_PER_CELL)),
-            counts=counts,
+            counts=effective_counts(weights, block_squares.ravel()),
             terminal_reward=self.terminal_reward,
             initial=self._starts(),
             discount=self.discount,
@@ -141,13 +142,14 @@ class Experience:
     @cached_property
     def _usual_actions(self) -> np.ndarray:
         """(horizon, states). Of those that may be taken, the most tried there, or else anywhere."""
-        keys = (
+        keys = (  # The last counts most.
             self.tries.sum(axis=0),
             self.tries,
             ~self.forbidden.any(axis=0),
             self.feasible & ~self.forbidden,
         )
-        return np.lexsort([-1 * np.broadcast_to(key, self.feasible.shape) for key in keys])[..., 0]
+        falling = [-np.broadcast_to(key, self.feasible.shape).astype(int) for key in keys]
+        return np.lexsort(falling)[..., 0]
 
     def _starts(self) -> np.ndarray:
         if self.initial.any():

@@ -17,7 +17,7 @@ from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.exponential import solve_entropic
 from risk_rl.planning.static.objectives import Objective
 from risk_rl.planning.static.search import Search
-from risk_rl.planning.static.surplus import work_per_point
+from risk_rl.planning.static.surplus import points_within, work_per_point
 from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 
 # The optimist's standard errors: see `Caution`. They were chosen on benchmarks/static.py.
@@ -92,7 +92,7 @@ class Guides:
             actions = solve_entropic(table._replace(rewards=bonuses), 0.0, Caution()).policy
             return Directions(ThresholdPolicy.of_table(actions), table.allowed)
         work = _LEAST_WORK + _WORK_PER_STEP * self.lifetime
-        n_points = int(min(work / (work_per_point(table).sum() + 1), _MOST_POINTS))
+        n_points = min(points_within(table, work), _MOST_POINTS)
         search = Search(table, Caution(_CHOOSING, _CARRIED, reward_span(table) or 1.0), n_points)
         if n_points < _FEWEST_POINTS:
             return Directions(search.neutral_policy, table.allowed)

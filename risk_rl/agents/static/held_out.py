@@ -4,14 +4,13 @@ The same kind of plan is made from two thirds of the steps and scored on the res
 over. Like any table, this takes the states to be Markov.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from risk_rl.agents.static.buffer import Contents
 from risk_rl.agents.static.experience import Experience, blocks_of
-from risk_rl.planning.estimates import UNMEASURED, Estimate, student_t
+from risk_rl.planning.estimates import UNMEASURED, Estimate, margin_of_splits
 from risk_rl.planning.static.objectives import Objective, Sampling
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -29,16 +28,14 @@ def held_out_estimate(
     if not len(experience.contents.atoms):
         return UNMEASURED
     rng, sampling = np.random.default_rng(0), Sampling(0, 1, _EFFORT)
-    groups = experience.groups * heeds_clock
+    groups = experience.groups if heeds_clock else np.zeros_like(experience.groups)
     scores = []
     for _ in range(_N_SPLITS):
         training, held_out = _split(experience, groups, rng)
         refitted = training.favourite(objective, heeds_clock)
         scores.append(objective.on_table(held_out.table_in(groups), refitted, sampling).value)
     value = float(np.mean(scores))
-    # Nadeau and Bengio's variance: the splits share their steps, whose luck no repeat averages out.
-    inflation = 1 / _N_SPLITS + _HELD_OUT_SHARE / (1 - _HELD_OUT_SHARE)
-    margin = student_t(_N_SPLITS - 1) * math.sqrt(inflation * np.var(scores, ddof=1))
+    margin = margin_of_splits(scores, _HELD_OUT_SHARE)
     # The policy had more steps than its refits, and a cell with few steps is scored on those that
     # it was planned on. Either may shift the truth by some of what its own table flatters it.
     optimism = objective.on_table(experience.table(heeds_clock), policy, sampling).value - value

@@ -9,7 +9,7 @@ import numpy as np
 from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.curves import Utility
 from risk_rl.planning.static.exponential import EntropicSolution, solve_entropic
-from risk_rl.planning.static.surplus import SurplusSolution, solve_surplus, work_per_point
+from risk_rl.planning.static.surplus import SurplusSolution, points_within, solve_surplus
 from risk_rl.planning.static.table import Table
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -49,7 +49,7 @@ class Search:
 
     @cached_property
     def _affordable_points(self) -> int:
-        return int(_WORK / (work_per_point(self.table).sum() + 1))
+        return points_within(self.table, _WORK)
 
     @cached_property
     def fewest_points(self) -> int:

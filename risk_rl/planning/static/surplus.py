@@ -84,6 +84,11 @@ def work_per_point(table: Table) -> np.ndarray:
     return table.n_outcomes + _POINT_COST * np.count_nonzero(table.allowed.any(axis=2), axis=1)
 
 
+def points_within(table: Table, work: float) -> int:
+    """The most that each curve can have, if the whole recursion is to take this much work."""
+    return int(work / (work_per_point(table).sum() + 1))  # An empty table takes none.
+
+
 def solve_surplus(
     table: Table, utility: Utility, caution: Caution, n_points: int, mean_scores: np.ndarray
 ) -> SurplusSolution:
