@@ -7,7 +7,7 @@ from risk_rl import registration as _registration
 
 if TYPE_CHECKING:
     from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
-    from risk_rl.model import Model
+    from risk_rl.model import Grid, Model
     from risk_rl.planning import (
         StaticPlan,
         evaluate,
@@ -24,6 +24,7 @@ __all__ = [
     "CVaR",
     "EVaR",
     "Entropic",
+    "Grid",
     "Mean",
     "MeanCVaR",
     "Mix",

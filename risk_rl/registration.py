@@ -6,6 +6,7 @@ _ENTRY_POINTS = {
     "EnergyBidding": "risk_rl.envs.energy:EnergyBiddingEnv",
     "Inventory": "risk_rl.envs.inventory:InventoryEnv",
     "Maintenance": "risk_rl.envs.maintenance:MaintenanceEnv",
+    "Hedging": "risk_rl.envs.hedging:HedgingEnv",
     "BatteryArbitrage": "risk_rl.market.env:BatteryArbitrageEnv",
 }
 

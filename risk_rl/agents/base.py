@@ -44,6 +44,7 @@ from risk_rl.files import PathLike, Record
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
+from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.stepping import Trial
 from risk_rl.planning.yardstick import Optima, Scores, Yardstick
@@ -107,6 +108,11 @@ class Agent(habits.Habits, ABC):
         self._fingerprint: Fingerprint | None = None
         self.optima: Optima | None = None
 
+        if self.env and self.spaces.layout.has_grid and (altered := alterations(self.env)):
+            raise ValueError(
+                f"{', '.join(altered)} may change this env, so it could only be stepped, and a "
+                "table cannot learn real values that way; pass the Model or its plain env"
+            )
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
         self.model = model if model and self.env and _is_unaltered(self.env) else None
@@ -250,7 +256,7 @@ class Agent(habits.Habits, ABC):
             "env": facts | self._facts(),
             "trained_on": self.trained_on,
         }
-        arrays = self._arrays() | more | probes | {"feasible": self._feasible}
+        arrays = self._arrays() | self._extras() | more | probes | {"feasible": self._feasible}
         write_archive(path, f"{self.NAME}Agent", metadata, arrays)
 
     @classmethod
@@ -336,6 +342,10 @@ class Agent(habits.Habits, ABC):
     @abstractmethod
     def _policy_to_log(self) -> Policy: ...
 
+    def _is_worth_judging(self) -> bool:
+        """For a record before the last."""
+        return True
+
     def _next_role(self) -> int:
         """What a black box's next episode is for, if the agent has several kinds."""
         return 0
@@ -365,6 +375,10 @@ class Agent(habits.Habits, ABC):
     def _arrays(self) -> dict[str, np.ndarray]:
         """Views of all that is learned, to save or to fill. A subclass adds its own."""
         return tally_arrays(self._tally) | (self._mixture.arrays() if self._mixture else {})
+
+    def _extras(self) -> dict[str, np.ndarray]:
+        """What is saved too, but cannot be filled in place. A subclass reads it in `_restore`."""
+        return {}
 
     def _results(self) -> dict[str, np.ndarray]:
         """What else `save` keeps. A subclass reads it in `_restore`."""
@@ -402,6 +416,7 @@ class Agent(habits.Habits, ABC):
         scalars = log.training(has_true_rewards=bool(self.model or not self._mixture))
         if self._mixture and (model := model_under(self.env)):
             scalars["sampler/effective_sample_size"] = self._mixture.effective_share(model)
+        judge = judge if log.is_last or self._is_worth_judging() else None
         scores = judge.scores(self._policy_to_log()) if judge else {}
         self._black_box.in_step &= not isinstance(judge, Trial) or judge.has_copy
         scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
@@ -436,6 +451,25 @@ class Agent(habits.Habits, ABC):
                 allowed & self._known[cell], numbers, chance, self._predict_rng
             )
         return self.spaces.action_of(numbers)
+
+    def _act_on_grid(
+        self, policy: GridPolicy, observation: ArrayLike, masks: Any, deterministic: bool
+    ) -> np.ndarray:
+        """All of `predict`. Masks and exploring go by the actions' points."""
+        chosen = policy.predict(observation, has_earned=self.OBJECTIVE == "static")
+        if masks is None and deterministic:
+            return chosen
+        actions, has_grid = policy.layout.coordinates[1], policy.layout.actions.has_grid
+        nearest = actions.nearest(chosen) if has_grid else chosen
+        allowed = policy.masks(observation) & acting.allowed_by(
+            masks, self.spaces, np.shape(nearest)
+        )
+        numbers = nearest if masks is None else acting.kept_to(allowed, nearest)
+        if not deterministic:
+            numbers = acting.explored(allowed, numbers, self._exploration, self._predict_rng)
+        if not has_grid:
+            return numbers
+        return np.where((numbers == nearest)[..., None], chosen, actions.points[numbers])
 
     def _open_log(self, n_steps: int, name: str | None) -> Monitor:
         parent, end = self.tensorboard_log, self.num_timesteps + n_steps

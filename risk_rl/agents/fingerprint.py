@@ -43,6 +43,8 @@ class Fingerprint(NamedTuple):
         model = model_under(env)
         if (given := Spaces.of(env)) != spaces:
             raise ValueError(f"the file has {spaces}, and the env has {given}")
+        if any(x.layout.has_grid for x in (given, spaces)) and given.layout != spaces.layout:
+            raise ValueError("the env has the same size, but other parts or grids")
         if self.name and not model and _name_of(env) not in (None, self.name):
             raise ValueError(f"the file is for {self.name}, and the env is {_name_of(env)}")
         if has_sampler and model and model.density is None:
@@ -93,8 +95,17 @@ def _response(model: Model, cell: list[int], noise: Noise) -> tuple[float, ...]:
     """The next state, the reward, the terminal reward and the density."""
     t, state, action = cell
     try:
-        outcome = model.dynamics.step(t, state, action, noise)
+        outcome = _outcome(model, t, state, action, noise)
     except ValueError:  # A faulty model must not keep its agent from being saved.
         outcome = (-1, np.nan)
     density = model.density(t, noise) if model.density else np.nan
     return *outcome, model.terminal_reward[state], density
+
+
+def _outcome(model: Model, t: int, state: int, action: int, noise: Noise) -> tuple[float, float]:
+    """With a `Grid`, one number stands for all parts of the next state."""
+    if not model.real:
+        return model.dynamics.step(t, state, action, noise)
+    states, actions = model.layout.coordinates
+    after, reward = model.real.step(t, states.points[state], actions.points[action], noise)
+    return float(after @ np.sqrt(1 + np.arange(len(after)))), reward

@@ -20,7 +20,7 @@ def judge_on_model(
     model: Model, optima: Optima | None, risk: Risk, objective: str, alpha: float
 ) -> tuple[Yardstick, Optima]:
     """It uses the `optima` that are at hand, unless they have too many scenarios."""
-    budget = 3e8 if model.dynamics.is_compiled else 1e6  # The calls that one record may take.
+    budget = 3e8 if model.is_compiled else 1e6  # The calls that one record may take.
     n_scenarios = int(np.clip(budget / math.prod(model.shape), 500, _MOST_SCENARIOS))
     if not (optima and optima.serves(model, min(n_scenarios, optima.n_scenarios))):
         optima = Optima(model, n_scenarios)

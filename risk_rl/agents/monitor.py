@@ -73,6 +73,10 @@ class Monitor:
         due = min(self._before.timesteps + self._spacing, self._end)
         return self.is_on and (self._step >= due or time.perf_counter() > self._started + 10)
 
+    @property
+    def is_last(self) -> bool:
+        return self._step >= self._end
+
     def training(self, has_true_rewards: bool) -> dict[str, float]:
         now, before, seconds = self._tally[0], self._before, time.perf_counter() - self._started
         scalars = {"time/fps": (now.timesteps - before.timesteps) / seconds}

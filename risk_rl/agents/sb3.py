@@ -21,7 +21,7 @@ from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import Env, Wrapper
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import model_under, time_limit
-from risk_rl.planning.policies import observes_earned
+from risk_rl.planning.policies import earned_space, observes_earned
 from risk_rl.planning.stepping import true_distribution
 
 
@@ -192,7 +192,7 @@ class _Lent(Wrapper):
 
 
 def _for_predict(agent: Any, vector: Any) -> Any:
-    lacks_earned = observes_earned(agent) and not observes_earned(vector)
+    lacks_earned = observes_earned(agent) and not observes_earned(vector, agent.spaces.layout)
     return _VecObserveEarned(vector, agent.spaces, agent.discount) if lacks_earned else vector
 
 
@@ -200,7 +200,7 @@ class _VecObserveEarned(VecEnvWrapper):
     """`ObserveEarned`, for envs that are already in a VecEnv."""
 
     def __init__(self, vector: Any, spaces: Spaces, discount: float) -> None:
-        super().__init__(vector, gym.spaces.Box(-np.inf, np.inf, (3,), np.float64))
+        super().__init__(vector, earned_space(spaces.layout))
         self._spaces, self._discount, self.stands_for = spaces, discount, vector
         self._t, self._earned = np.zeros((2, vector.num_envs))
 
@@ -216,5 +216,5 @@ class _VecObserveEarned(VecEnvWrapper):
 
     def _seen(self, observations: Any) -> np.ndarray:
         has_time = self._spaces.has_time
-        states = observations[:, 1] if has_time else self._spaces.states_of(observations)
+        states = observations[:, 1:] if has_time else self._spaces.states_of(observations)
         return np.column_stack([self._t, states, self._earned])

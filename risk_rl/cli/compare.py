@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from risk_rl.checks import Default
 from risk_rl.cli.options import (
+    add_grid_check,
     add_output,
     add_settings,
     output_folder,
@@ -34,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="default: 200000, or 10000 of a black box",
     )
+    add_grid_check(parser)
     add_settings(parser)
 
 
@@ -47,9 +49,9 @@ def run(args: Namespace) -> None:
     from risk_rl.files import claim_folder
 
     settings = settings_from(args)
-    extras = check_baselines(filter(None, args.baselines.lower().split(",")))
     arena = Arena(settings.make_env(), settings.horizon, None)
-    baselines = [*(BASELINES if arena.model else BLACK_BOX_BASELINES), *extras]
+    extras = check_baselines(filter(None, args.baselines.lower().split(",")), arena.rules)
+    baselines = [*(BASELINES if arena.model else BLACK_BOX_BASELINES), *arena.rules, *extras]
     env = ModelEnv(arena.model) if arena.model and not arena.is_native else arena.env
     agents = {path: load_policy(path, arena.env) for path in expanded(args.agent or ())}
     if not agents:
@@ -79,5 +81,6 @@ def run(args: Namespace) -> None:
         tensorboard_log=folder / "tensorboard",
         progress=lambda name: tell(f"{name} ..."),
         name=settings.problem,
+        check_grid=args.check_grid,
     )
     print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")

@@ -46,6 +46,11 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
         add("--exploration", type=float, metavar="CHANCE", help="of exploring (default: 0.45)")
 
 
+def add_grid_check(parser: ArgumentParser) -> None:
+    text = "also solve on half as many points of each Grid, to say whether more would pay"
+    parser.add_argument("--check-grid", action="store_true", help=text)
+
+
 def add_output(parser: ArgumentParser, default: str) -> None:
     parser.add_argument("--out", metavar="DIR", help=f"for the results (default: {default})")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")

@@ -2,11 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 
-from risk_rl.cli.options import add_output, add_settings, settings_from
+from risk_rl.cli.options import add_grid_check, add_output, add_settings, settings_from
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "print only")
+    add_grid_check(parser)
     add_settings(parser, learns=False)
 
 
@@ -17,13 +18,13 @@ def run(args: Namespace) -> None:
     from risk_rl.experiments.summary import summarize, summary_text
     from risk_rl.files import claim_folder, write_bytes, write_json
     from risk_rl.pages import png
-    from risk_rl.planning import StaticPlan
+    from risk_rl.planning import Solution, StaticPlan
 
     settings = settings_from(args)
     env = settings.make_model_env()
     names = ("solution.npz", "plan.npz", "summary.json", "policy.png")
     folder = args.out and claim_folder(args.out, names, args.overwrite)
-    summary, policies = summarize(settings, model_of(env))
+    summary, policies = summarize(settings, model_of(env), check_grid=args.check_grid)
     print(summary_text(summary))
     if folder:
         best = policies["optimum"]
@@ -31,8 +32,10 @@ def run(args: Namespace) -> None:
             (folder / stale).unlink(missing_ok=True)
         if isinstance(best, StaticPlan):
             best.save(folder / "plan.npz")
-        else:
+        elif isinstance(best, Solution):
             arrays = {name: getattr(best, name) for name in ("q", "value", "policy")}
-            write_archive(folder / "solution.npz", "Solution", {}, arrays)
+            facts = {"spaces": best.spaces.saved()}
+            arrays |= best.on_grid.arrays() if best.on_grid else {}
+            write_archive(folder / "solution.npz", "Solution", facts, arrays)
         write_bytes(folder / "policy.png", png(plot_policies(env, policies)))
         write_json(folder / "summary.json", summary)

@@ -15,7 +15,7 @@ from numba.core.base import BaseContext as Context
 from numba.core.dispatcher import Dispatcher
 from numba.core.types import Type
 from numba.core.typing import Signature
-from numba.extending import intrinsic, lower_builtin
+from numba.extending import intrinsic, lower_builtin, overload
 from numba.np import arrayobj
 
 Pointer = types.CPointer
@@ -149,3 +149,9 @@ def _checked_flat(context: Context, builder: IRBuilder, call: Signature, values:
         cgutils.do_boundscheck(context, builder, index, size)
     unchecked = arrayobj.iternext_numpy_getitem_any if value else arrayobj.iternext_numpy_getitem
     return unchecked(context, builder, call, [flat, index, *value])
+
+
+@overload(float, strict=False)
+def _float_of_a_condition(value: Type) -> Callable | None:
+    """`float(wealth >= goal)`, which numba lacks."""
+    return (lambda value: 1.0 if value else 0.0) if isinstance(value, types.Boolean) else None

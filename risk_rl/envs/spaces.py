@@ -45,6 +45,10 @@ class Spaces:
         if isinstance(env, gym.vector.VectorEnv) or not hasattr(env, "observation_space"):
             raise TypeError(f"expected a Model or a single Gymnasium env, got {env!r}")
         space, actions = env.observation_space, env.action_space
+        base: Any = env.unwrapped
+        has_grid = isinstance(base, ModelEnv) and base.model.real
+        if has_grid and (space, actions) == (base.observation_space, base.action_space):
+            return cls.of_layout(base.model.horizon, base.model.layout)
         if not isinstance(actions, Discrete | MultiDiscrete):
             raise ValueError(f"actions must be Discrete or MultiDiscrete, {_advice(actions, True)}")
         leaves = list(_leaves(space, ()))
@@ -53,11 +57,11 @@ class Spaces:
         }
         moves = _ranges("action", (), actions)
         layout = Layout(_parts(states, space), _parts(moves, actions))
-        has_time = isinstance(env.unwrapped, ModelEnv) and space == env.unwrapped.observation_space
+        has_time = isinstance(base, ModelEnv) and space == base.observation_space
         if has_time:
-            own = env.unwrapped.model.layout  # type: ignore[attr-defined]
+            own = base.model.layout
             layout = Layout(
-                own.states, own.actions if actions == env.unwrapped.action_space else layout.actions
+                own.states, own.actions if actions == base.action_space else layout.actions
             )
         is_flat = isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space)
         return cls(

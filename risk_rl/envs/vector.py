@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from risk_rl.checks import whole_number
-from risk_rl.envs.model_env import Info, ModelEnv, check_actions, starts_for
+from risk_rl.envs.model_env import Info, ModelEnv
 from risk_rl.model import Model
 
 
@@ -35,7 +35,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.single_action_space = single.action_space
         self.observation_space = batch_space(single.observation_space, self.num_envs)
         self.action_space = batch_space(single.action_space, self.num_envs)
-        self._allowed = model.dynamics.allowed
+        self._face = single.face
         self._t = 0
         self._states = np.zeros(0, np.int64)
 
@@ -45,7 +45,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError("these envs run in lockstep, so reset_mask must select all of them")
         super().reset(seed=seed)
-        self._t, self._states = 0, starts_for(self.model, options, self.num_envs, self.np_random)
+        self._t, self._states = 0, self._face.starts(options, self.num_envs, self.np_random)
         self._history = [(self._states, np.zeros(self.num_envs))]
         return self._observe()
 
@@ -54,14 +54,14 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
         if not len(self._states):
             raise gym.error.ResetNeeded("call reset() before step()")
-        if np.shape(actions) != (self.num_envs,):
+        if np.shape(actions)[:1] != (self.num_envs,):
             raise ValueError(f"expected {self.num_envs} actions, got shape {np.shape(actions)}")
         if self._t == min(self.model.horizon, self._limit):
             self.reset()
             rewards = np.zeros(self.num_envs)
         else:
-            self._states, rewards = advance(
-                self.model, self._t, self._states, actions, self.np_random
+            self._states, rewards = self._face.advance(
+                self._t, self._states, np.asarray(actions), self.np_random
             )
             self._t += 1
             self._history += [(self._states, rewards)] * bool(self.render_mode)
@@ -75,7 +75,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if self.render_mode is None or not self._history:
             return self._single.render()
         states, rewards = (
-            np.transpose(column).tolist() for column in zip(*self._history, strict=True)
+            np.swapaxes(column, 0, 1).tolist() for column in zip(*self._history, strict=True)
         )
         return tuple(
             self._single.picture_of(s, r[1:]) for s, r in zip(states, rewards, strict=True)
@@ -83,24 +83,14 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
     def action_masks(self) -> np.ndarray:
         """(envs, actions) booleans."""
-        return self._allowed[min(self._t, self.model.horizon - 1)].take(self._states, axis=0)
+        return self._face.masks(min(self._t, self.model.horizon - 1), self._states)
 
     def _observe(self) -> tuple[np.ndarray, Info]:
-        observations = np.empty((self.num_envs, 2), np.int64)
-        observations[:, 0], observations[:, 1] = self._t, self._states
+        observations = self._face.observe(self._t, self._states)
+        if not self._face.has_masks:
+            return observations, {}
         masks = self.action_masks().view(np.int8)
         return observations, {"action_mask": masks, "_action_mask": np.ones(self.num_envs, bool)}
-
-
-def advance(
-    model: Model, t: int, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Next states and rewards of many episodes. The noise does not depend on states or actions."""
-    actions = check_actions(model, t, states, actions)
-    next_states, rewards = model.dynamics.step_many(t, states, actions, rng)
-    if t + 1 == model.horizon:
-        rewards += model.discount * model.terminal_reward[next_states]
-    return next_states, rewards
 
 
 def register_model(env_id: str, model: Model) -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from risk_rl.checks import whole_number
-from risk_rl.envs import ObserveEarned
+from risk_rl.envs import ModelEnv, ObserveEarned
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import (
     Problem,
@@ -17,8 +17,8 @@ from risk_rl.envs.stack import (
     unaltered_model,
 )
 from risk_rl.model import Model
-from risk_rl.planning import simulate
 from risk_rl.planning.policies import Policy, is_table, n_arguments, observes_earned
+from risk_rl.planning.rollouts import totals_of
 from risk_rl.planning.stepping import roll_out
 
 
@@ -33,6 +33,9 @@ class Arena:
         self.horizon, given = whole_number("horizon", steps), agreed(model, "discount", discount)
         self.discount = getattr(problem, "discount", 1.0) if given is None else given
         self.is_native = unaltered_model(self.env) is not None
+        base = self.env.unwrapped
+        # The env's own rules of thumb, by name, which serve as baselines.
+        self.rules: dict[str, Policy] = base.rules if isinstance(base, ModelEnv) else {}
 
     @cached_property
     def model(self) -> Model | None:
@@ -46,5 +49,5 @@ class Arena:
     def totals(self, policy: Policy, sizes: tuple[int, int], seed: int) -> np.ndarray:
         """`sizes` is the number of episodes on a model, and on a black box."""
         if model := self.model_for(policy):
-            return simulate(model, policy, sizes[0], seed)
+            return totals_of(model, policy, sizes[0], seed)
         return roll_out(self.env, policy, sizes[1], seed, self.horizon, self.discount)

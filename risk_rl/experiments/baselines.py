@@ -16,6 +16,7 @@ from risk_rl.envs.model_env import Env, Info, ModelEnv, Step
 from risk_rl.envs.spaces import Masks, Spaces
 from risk_rl.experiments.arena import Arena
 from risk_rl.files import PathLike, Record
+from risk_rl.model import Model
 from risk_rl.planning.policies import predict_batch
 from risk_rl.planning.stepping import copy_of, global_draws_undone
 
@@ -75,6 +76,8 @@ class RandomPolicy:
         allowed = np.ones(self._spaces.n_actions, bool) if mask is None else np.asarray(mask)
         rank = np.asarray(self._rng.integers(allowed.sum(axis=-1)))
         chosen = np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1)
+        if self._spaces.layout.actions.has_grid:
+            return self._spaces.layout.coordinates[1].points[chosen], None
         return self._spaces.action_of(chosen), None
 
 
@@ -129,11 +132,12 @@ def train_deep(
     model, shape = arena.model, (arena.horizon, arena.spaces.n_states)
 
     def make() -> Env:
-        env = (
-            NearestFeasible(ModelEnv(model))
-            if model
-            else _Numbered(copy_of(arena.env), arena.horizon)
-        )
+        if model and model.real:
+            env: Env = _AtPoints(model)
+        elif model:
+            env = NearestFeasible(ModelEnv(model))
+        else:
+            env = _Numbered(copy_of(arena.env), arena.horizon)
         env = Monitor(env)  # Inside, so that it logs true rewards.
         return gym.wrappers.TransformReward(env, lambda reward: float(reward) / scale)
 
@@ -146,7 +150,7 @@ def train_deep(
         **common,
         **_DEEP[name](timesteps, n_envs, arena.horizon),
     )
-    cells = np.indices(shape).reshape(2, -1).T
+    cells = _AtPoints(model).cells() if model and model.real else np.indices(shape).reshape(2, -1).T
     started, due = time.perf_counter(), 0.0
 
     def report() -> bool:
@@ -177,6 +181,37 @@ def train_deep(
     if going:
         report()
     learner.logger.close()
+
+
+class _AtPoints(gym.Wrapper):
+    """A model with a `Grid`: observations from about -1 to 1, and the actions' points by number."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(ModelEnv(model))
+        self._horizon, (self._states, self._actions) = model.horizon, model.layout.coordinates
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (1 + len(self._states),))
+        self.action_space = gym.spaces.Discrete(model.n_actions)
+
+    def cells(self) -> np.ndarray:
+        """What it would show at each t and point."""
+        points = self._states.points
+        t = np.repeat(np.arange(self._horizon), len(points))
+        return self._scaled(np.column_stack([t, np.tile(points, (self._horizon, 1))]))
+
+    def reset(self, **options: Any) -> tuple[np.ndarray, Info]:
+        observation, info = self.env.reset(**options)
+        return self._scaled(observation), info
+
+    def step(self, action: int) -> Step:
+        number = nearest(self.env.get_wrapper_attr("action_masks")(), np.asarray(action))
+        seen, reward, terminated, truncated, info = self.env.step(
+            tuple(self._actions.points[number])
+        )
+        return self._scaled(seen), float(reward), terminated, truncated, info
+
+    def _scaled(self, observations: np.ndarray) -> np.ndarray:
+        low, high = np.append(0, self._states.low), np.append(self._horizon, self._states.high)
+        return ((2 * observations - low - high) / np.where(high > low, high - low, 1)).astype("f4")
 
 
 class _Numbered(gym.Wrapper):

@@ -1,6 +1,8 @@
 """How much of the mean does a policy give up, and for how much less tail?"""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,21 +12,26 @@ from risk_rl.checks import Default, number_in, whole_number
 from risk_rl.envs.stack import Problem, env_of, model_under
 from risk_rl.experiments import report
 from risk_rl.experiments.arena import Arena
+from risk_rl.experiments.grid_notes import note_on_points, notes_on_edges
 from risk_rl.experiments.lineup import (
     BASELINES,
     BLACK_BOX_BASELINES,
     NEED_A_MODEL,
+    NEUTRAL,
     Entry,
     Lineup,
     check_baselines,
 )
 from risk_rl.experiments.scores import Result, score
-from risk_rl.experiments.standings import Standings
+from risk_rl.experiments.standings import Standings, balance
 from risk_rl.files import PathLike, claim_folder, write_csv, write_text
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
-from risk_rl.planning import simulate, solve
+from risk_rl.planning.grids.coarser import require_grid
+from risk_rl.planning.nested import optimum
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import totals_of
+from risk_rl.planning.yardstick import Optima
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,6 +83,7 @@ def compare(
     horizon: int | None = None,
     discount: float | None = None,
     name: str | None = None,
+    check_grid: bool = False,
 ) -> Comparison:
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
 
@@ -91,13 +99,14 @@ def compare(
             box.
         risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
-            train for `baseline_timesteps`.
+            train for `baseline_timesteps`. The hedging env also has "delta", by default too.
         nested_weights, static_weights: The tail's share at each point of the two frontiers.
         min_mean: Search for the most cautious static plan that keeps this mean, and recommend the
             safest policy that does.
         progress: Called with each policy's name before its work starts.
         horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
         name: What the report calls the problem. By default its id.
+        check_grid: Also solve on half as many points of each `Grid`, to say whether more would pay.
     """
     if not isinstance(policies, Mapping | None):
         raise TypeError(
@@ -122,7 +131,11 @@ def compare(
                 f"{arena.env} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
                 "and no nested_weights, and static_weights needs a StaticAgent among the policies"
             )
-    baselines, alpha = check_baselines(baselines), strictest_alpha(stage_terms(risk, arena.horizon))
+    baselines = [*baselines, *arena.rules] if baselines is BASELINES else baselines
+    baselines = check_baselines(baselines, arena.rules)
+    alpha = strictest_alpha(stage_terms(risk, arena.horizon))
+    if check_grid:
+        require_grid(arena.model)
     n = whole_number("n_episodes", n_episodes, 2)
     nested_weights, static_weights = (
         [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
@@ -154,7 +167,7 @@ def compare(
         return results[entry.name]
 
     if arena.model:  # Compile now, so that no policy is charged for it.
-        simulate(arena.model, solve(arena.model, risk, 10), 2)
+        totals_of(arena.model, optimum(arena.model, risk, 10, 0), 2, 0)
     for label, policy in (policies or {}).items():
         add(label, lineup.given, str(label), policy)
     for baseline in baselines:
@@ -182,4 +195,24 @@ def compare(
             low, high = (weight, high) if enough else (low, weight)
     if not results:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")
-    return Comparison(results, env, risk, alpha, min_mean, name)
+    comparison = Comparison(results, env, risk, alpha, min_mean, name)
+    if not (lineup.optima and lineup.optima.model.real):
+        return comparison
+    return replace(comparison, grid_notes=_grid_notes(comparison, lineup.optima, check_grid))
+
+
+def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tuple[str, ...]:
+    """They are about the user's policies, and the solver's that is recommended or else is best."""
+    results = comparison.results.values()
+    solved = [r for r in results if r.kind in ("static", "nested") or r.is_baseline(NEUTRAL)]
+    best = max(solved, key=lambda r: (r is comparison.recommended, balance(r)), default=None)
+    shown = {r.name: r.policy for r in results if r.kind == "given" or r is best}
+    notes = notes_on_edges(optima, shown, comparison.risk)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    if check_grid and best:
+        notes.append(note_on_points(optima, best.name, best.policy))
+    elif check_grid:
+        nested = optima.find("nested", comparison.risk)[0]
+        notes.append(note_on_points(optima, "the nested optimum", nested))
+    return tuple(notes)

@@ -33,6 +33,7 @@ from risk_rl.planning.yardstick import Optima, Yardstick
 BASELINES = ("optimum", "q-learning", "myopic", "random")
 NEUTRAL, Q_LEARNING = "risk-neutral optimum", "Q-learning"
 NEED_A_MODEL, BLACK_BOX_BASELINES = ("optimum", "myopic"), ("q-learning", "random")
+_STOPS, _FEW_STOPS = 16, 4  # The points of a learning curve.
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Entry:
     """A policy, with the calls to the model and the seconds that making it took, if known."""
 
     name: str
-    kind: str  # "given", "baseline", "nested" or "static"
+    kind: str  # "given", "baseline", "rule", "nested" or "static"
     policy: Policy
     samples: float = math.nan
     seconds: float = math.nan
@@ -60,10 +61,11 @@ class Entry:
         return self.kind == "baseline" and self.name.startswith(names)
 
 
-def check_baselines(names: Iterable[str]) -> list[str]:
+def check_baselines(names: Iterable[str], rules: Iterable[str] = ()) -> list[str]:
+    """`rules` are those of the env itself."""
     names = list(dict.fromkeys(names.split(",") if isinstance(names, str) else names))
     for name in names:
-        if one_of("baseline", name, BASELINES + DEEP_BASELINES) in DEEP_BASELINES:
+        if one_of("baseline", name, (*BASELINES, *DEEP_BASELINES, *rules)) in DEEP_BASELINES:
             require_stable_baselines3(name)
     return names
 
@@ -115,6 +117,8 @@ class Lineup:
 
     def baseline(self, name: str) -> Entry:
         arena = self.arena
+        if name in arena.rules:
+            return Entry(name, "rule", arena.rules[name], 0, 0)
         if name == "optimum":
             return self._solved(NEUTRAL, "baseline", "nested", Mean())
         if name == "myopic":
@@ -144,7 +148,8 @@ class Lineup:
 
     def nested_value(self, policy: Policy, seed: int) -> float:
         """NaN where it cannot be known."""
-        if observes_earned(policy) or not (model := self.arena.model_for(policy)):
+        model = self.arena.model_for(policy)
+        if not model or observes_earned(policy, model.layout):
             return math.nan
         return start_value(
             model, evaluate(model, policy, self.risk, self.n_scenarios, seed), self.risk
@@ -164,7 +169,9 @@ class Lineup:
         agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
         timesteps = self.timesteps or 10**6 * (agent.horizon if agent.model else 1)
-        stops = np.geomspace(max(timesteps // 1000, 1), timesteps, 16).tolist()
+        plans_slowly = agent.OBJECTIVE == "static" and agent.spaces.layout.has_grid
+        n_stops = _FEW_STOPS if plans_slowly else _STOPS
+        stops = np.geomspace(max(timesteps // 1000, 1), timesteps, n_stops).tolist()
 
         def watch(_: Agent) -> None:
             if stops and agent.num_timesteps >= round(stops[0]):

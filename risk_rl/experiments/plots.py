@@ -128,7 +128,7 @@ def plot_learning_curves(comparison: Standings, *, narrow: bool = False) -> "Fig
 def highlights(comparison: Standings) -> list[Result]:
     """Few enough to tell apart: the user's, the risk-neutral one, and one of each frontier."""
     results, chosen = list(comparison.results.values()), comparison.recommended
-    picked = [*[r for r in results if r.kind == "given"][:4], comparison.neutral, chosen]
+    picked = [*[r for r in results if r.kind in ("given", "rule")][:4], comparison.neutral, chosen]
     for kind in _FRONTIERS.keys() - {chosen.kind}:
         picked += sorted((r for r in results if r.kind == kind), key=balance)[-1:]
     return [result for result in results if any(result is one for one in picked)]

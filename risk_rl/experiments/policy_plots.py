@@ -9,6 +9,7 @@ import numpy as np
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, env_of, model_under, unaltered_model
+from risk_rl.experiments.grid_plots import plot_on_grid
 from risk_rl.model import Model
 from risk_rl.model.parts import Layout, Parts
 from risk_rl.pages import literal, new_figure
@@ -37,10 +38,13 @@ def plot_policies(
 
     A plain state is drawn against t, or for a static policy against its earnings. A state in parts
     is drawn over its two largest, with the others as they are where it starts or has been most.
+    With a `Grid`, functions can be drawn too, and what episodes seldom reach is faded.
     With `narrow` the maps stand in one column, for a phone.
     """
     layout, state = _layout_and_state(env, list(policies.values()))
     model = unaltered_model(env) if env else None
+    if layout.has_grid:
+        return plot_on_grid(layout, model, policies, narrow)
     maps = [
         one
         for name, policy in policies.items()

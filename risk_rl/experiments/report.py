@@ -1,5 +1,6 @@
 """A comparison for a terminal, for a notebook and as a page."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -20,6 +21,7 @@ _HEADER = ["policy", *map(SCORES.__getitem__, _ORDER), "samples", "seconds"]
 _GROUPS = {
     "agent": "Learned agents",
     "given": "Your other policies",
+    "rule": "Rules of thumb",
     "neutral": "Risk-neutral baseline",
     "static": "Static plans, which guard the total",
     "nested": "Nested optima, which guard each step",
@@ -41,6 +43,7 @@ def text(comparison: Standings) -> str:
             rows.append([result.label + mark, *_cells(result, scale, n_intervals=2)[:-1]])
     table = columns([name.removesuffix(" value") for name in _HEADER[:-1]], rows)
     opening = [f"Problem: {comparison.problem}", "", *recommendation(comparison)]
+    opening += ["", *comparison.grid_notes] if comparison.grid_notes else []
     notes = f"* is the recommendation. {legend(comparison)}"
     return wrapped([*opening, "", table, "", notes, "", *details(comparison)])
 
@@ -54,7 +57,7 @@ def page(comparison: Standings) -> str:
     tables = {
         result.name: result.policy if result.table is None else result.table
         for result in plots.highlights(comparison)
-        if result.table is not None or isinstance(result.policy, StaticAgent | StaticPlan)
+        if result.table is not None or _can_be_drawn(result)
     }
     parts = _summary(comparison)
     totals_note, curves_note = _ON_A_LOG if comparison.log else ("", "")
@@ -66,7 +69,7 @@ def page(comparison: Standings) -> str:
     if tables:
         parts += _section(
             "Policies",
-            "What each policy does. Here the colours stand for actions.",
+            "What each policy does. In a map, the colours stand for actions.",
             partial(plot_policies, comparison.env, tables),
         )
     if any(result.curve for result in comparison.results.values()):
@@ -78,6 +81,12 @@ def page(comparison: Standings) -> str:
     return pages.page(f"{comparison.problem}: what risk aversion buys", parts)
 
 
+def _can_be_drawn(result: Result) -> bool:
+    """Without a table. Over a `Grid`, so can any policy that is sure enough for a nested value."""
+    is_sure = math.isfinite(result.nested_value.value)
+    return is_sure or isinstance(result.policy, StaticAgent | StaticPlan)
+
+
 def _summary(comparison: Standings) -> list[str]:
     colours, rows, scale = plots.colours(comparison), list[pages.Row](), scale_of(comparison)
     for heading, results in _groups(comparison).items():
@@ -86,7 +95,7 @@ def _summary(comparison: Standings) -> list[str]:
             cells = [result.label, *_cells(result, scale, n_intervals=len(_ORDER))]
             rows.append(pages.Row(cells, colours[result.name], result is comparison.recommended))
     return [
-        pages.callout(*recommendation(comparison)),
+        pages.callout(*recommendation(comparison), *comparison.grid_notes),
         *_section(
             "The trade between average and safety",
             "Up is a better average, and right is safer. A plan's weight is the share of its "

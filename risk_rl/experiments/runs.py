@@ -70,7 +70,7 @@ class Run:
         )
         self.checkpoint()
         share_optima(self.settings, agent)
-        interval = 10**6 if agent.model and agent.model.dynamics.is_compiled else 20_000
+        interval = 10**6 if agent.model and agent.model.is_compiled else 20_000
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
         summary, policies = summarize(self.settings, agent)

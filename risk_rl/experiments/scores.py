@@ -12,10 +12,11 @@ from risk_rl.model import Model
 from risk_rl.planning import StaticPlan
 from risk_rl.planning.coverage import Coverage
 from risk_rl.planning.cross_validation import CrossValidation
+from risk_rl.planning.episodes import Stages, final_totals
 from risk_rl.planning.estimates import Estimate, from_episodes
 from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned
-from risk_rl.planning.rollouts import Stages, episodes
+from risk_rl.planning.rollouts import chooser_of, episodes
 from risk_rl.planning.scoring import LossScore, NestedScore, Score, StaticScore
 
 _Z = 1.96
@@ -28,7 +29,8 @@ _UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 class Result(Entry):
     """An entry with its scores. All but the nested value are of the episode's total reward.
 
-    The nested value is NaN, and `table` None, unless the action depends on t and state alone.
+    The nested value is NaN, and `table` None, unless the action depends on t and state alone. With
+    a `Grid` there is no `table`.
 
     Attributes:
         too_thin: Why the log is too thin to judge it, with the cells that lack rows; or "".
@@ -79,11 +81,16 @@ def _on_black_box(entry: Entry, lineup: Lineup) -> Record:
 def _on_model(entry: Entry, lineup: Lineup, model: Model) -> Record:
     seed = lineup.seed
     stages = episodes(model, entry.policy, lineup.n_episodes[0], seed)
-    table, totals = _table_and_totals(model, entry.policy, stages)
+    if model.real:
+        table, totals = None, final_totals(stages)
+        by_state = entry.policy if _goes_by_state(model, entry.policy) else None
+    else:
+        by_state, totals = _table_and_totals(model, entry.policy, stages)
+        table = by_state
     scores: Record = {"totals": totals, "table": table, **estimates(totals, lineup.alpha)}
-    if table is not None:
+    if by_state is not None:
         repeats = range(seed + 1, seed + 1 + (1 if model.dynamics.outcomes else _N_REPEATS))
-        values = np.array([lineup.nested_value(table, repeat) for repeat in repeats])
+        values = np.array([lineup.nested_value(by_state, repeat) for repeat in repeats])
         scores["nested_value"] = Estimate.around(values.mean(), _T * _standard_error(values))
     return scores
 
@@ -123,6 +130,18 @@ def _table_and_totals(
             table = None  # It is random, or remembers.
         totals = earned
     return table, totals
+
+
+def _goes_by_state(model: Model, policy: Policy) -> bool:
+    """With a `Grid`: whether it does the same again, where an episode of its own has been."""
+    if observes_earned(policy, model.layout):
+        return False
+    choose = chooser_of(model, policy)
+    stages = reversed(list(enumerate(episodes(model, policy, _N_PROBES, 0))))
+    return all(
+        np.allclose(choose(t, states, np.zeros(_N_PROBES)), actions)
+        for t, (states, actions, _) in stages
+    )
 
 
 def _as_chance(measurement: Measurement, coverage: Coverage) -> Estimate:

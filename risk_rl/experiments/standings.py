@@ -26,6 +26,7 @@ class Standings:
     alpha: float
     min_mean: float | None = None
     name: str | None = None
+    grid_notes: tuple[str, ...] = ()  # Where a `Grid` is too narrow, and any check of its points.
 
     @property
     def problem(self) -> str:

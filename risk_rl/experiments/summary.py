@@ -7,6 +7,7 @@ import numpy as np
 from risk_rl.agents import QBRMAgent
 from risk_rl.agents.base import Agent
 from risk_rl.experiments.arena import Arena
+from risk_rl.experiments.grid_notes import note_on_points, notes_on_edges
 from risk_rl.experiments.lineup import Q_LEARNING, q_learner
 from risk_rl.experiments.log_summary import BOTH, estimate_in, flat, held_out_summary, held_out_text
 from risk_rl.experiments.scores import estimates
@@ -15,6 +16,7 @@ from risk_rl.experiments.text import columns, gap_text, interval, needs_training
 from risk_rl.files import PathLike, Record
 from risk_rl.model import Model
 from risk_rl.planning import StaticPlan
+from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.stepping import WeightedError, roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
@@ -30,7 +32,7 @@ def share_optima(settings: Settings, agent: Agent) -> None:
 
 
 def summarize(
-    settings: Settings, subject: Agent | Model, has_baseline: bool = True
+    settings: Settings, subject: Agent | Model, has_baseline: bool = True, check_grid: bool = False
 ) -> tuple[Record, dict[str, Policy]]:
     """The summary of an agent, on its own env, or of a model; and the policies that it scores.
 
@@ -51,7 +53,11 @@ def summarize(
                 policies[Q_LEARNING] = q_learner(arena, settings.seed).learn(subject.num_timesteps)
             return summary | _rolled_out(arena, policies, settings.alpha), policies
         optima = subject.optima_of(arena.model, settings.scenarios)  # The same noise for any seed.
-    summary["starts"] = int(np.count_nonzero(optima.model.initial_distribution))
+    model = optima.model
+    if check_grid:
+        require_grid(model)
+    chances = model.starts.chances if model.real else model.initial_distribution
+    summary["starts"] = int(np.count_nonzero(chances))
     yardstick, scores = Yardstick(optima, settings.risk, settings.objective, settings.alpha), {}
     if agent:
         scores["agent"] = yardstick.scores(agent)
@@ -61,7 +67,12 @@ def summarize(
         summary["q_error"] = yardstick.q_error(agent.q)
     summary["policies"] = scores | {"optimum": yardstick.ends[1], "risk-neutral": yardstick.ends[0]}
     policies |= {"optimum": yardstick.best, "risk-neutral": yardstick.neutral}
-    if optima.model.log:
+    if model.real:
+        name = "agent" if agent else "optimum"
+        summary["grid_notes"] = notes_on_edges(optima, {name: policies[name]}, settings.risk)
+        if check_grid:
+            summary["grid_notes"].append(note_on_points(optima, "optimum", yardstick.best))
+    if model.log:
         summary |= held_out_summary(settings, optima, policies, summary["policies"])
         if isinstance(yardstick.best, StaticPlan):
             policies["optimum"] = plan_to_save(yardstick.best, summary, "optimum")
@@ -160,7 +171,7 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
         f"{number(abs(mean), scale)} of the mean and {'loses' if tail < 0 else 'gains'} "
         f"{number(abs(tail), scale)} of static CVaR."
     )
-    return wrapped(lines + _advice(summary, settings, folder))
+    return wrapped(lines + _advice(summary, settings, folder) + summary.get("grid_notes", []))
 
 
 def _changes(scores: Record, name: str) -> list[float]:

@@ -1,9 +1,11 @@
 """A model's functions as this package's envs, learners and solvers call them: checked."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +19,10 @@ Noise = tuple[float, ...]
 
 
 class Dynamics:
-    """Any fault in the functions becomes a ValueError that names t, state and action."""
+    """Any fault in the functions becomes a ValueError that names t, state and action.
+
+    A model with a `Grid` has only its noise here, and its steps in a `RealProcess`.
+    """
 
     def __init__(
         self,
@@ -35,6 +40,13 @@ class Dynamics:
         }
         self.noise_size = len(self.draw(0, np.random.default_rng(0)))
 
+    def on(self, layout: Layout, feasible: np.ndarray) -> Self:
+        """The same functions, at other points."""
+        other = copy.copy(self)
+        shape = self._shape[0], layout.states.size, layout.actions.size
+        vars(other).update(_shape=shape, _layout=layout, _feasible=feasible)
+        return other
+
     @property
     def allowed(self) -> np.ndarray:
         """The feasible actions, as a (horizon, states, actions) view."""
@@ -47,8 +59,10 @@ class Dynamics:
 
     @property
     def is_compiled(self) -> bool:
-        with self.compiled("sample", "step"):
-            return not any(self.functions[role].uncompiled for role in ("sample", "transition"))
+        """Of a model with a `Grid`, this speaks only for `sample`."""
+        roles = self.functions.keys() - {"density"}
+        with self.compiled(*("step" if role == "transition" else role for role in roles)):
+            return not any(self.functions[role].uncompiled for role in roles)
 
     def draw(self, t: int, rng: np.random.Generator) -> Noise:
         noise = self.functions["sample"].python(t, rng)

@@ -3,21 +3,26 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, whole_number
+from risk_rl.checks import Default, number_in, whole_number
 from risk_rl.memory import require_memory
 from risk_rl.model import outcomes as finite
 from risk_rl.model import toy_text
 from risk_rl.model.arguments import (
     ByState,
     Feasible,
+    Starts,
+    constraint_of,
     feasible_actions,
+    feasible_points,
     initial_chances,
+    terminal_function,
     terminal_rewards,
 )
 from risk_rl.model.columns import Transitions
@@ -25,10 +30,14 @@ from risk_rl.model.dynamics import Dynamics, Noise
 from risk_rl.model.logs import Log, read_log
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Layout, Member, Parts, Size
+from risk_rl.model.real import RealProcess
+
+_FIRST_STATE = Default(0)
+_BYTES_PER_CELL, _BYTES_PER_POINT = 8.0, 100.0  # The least that planning on a `Grid` takes.
 
 
 class Model:
-    """A finite-horizon problem with finite states and actions, and noise independent over time.
+    """A finite-horizon problem whose noise is independent over time.
 
     The functions are plain Python and are compiled on first use. They keep the values that they
     captured at the moment when the model was made.
@@ -36,6 +45,7 @@ class Model:
     Args:
         n_states, n_actions: A number, or the sizes of parts: a tuple, or a dict by name. With
             parts, the functions take and give tuples, and tables count the last part fastest.
+            A `Grid` in place of a size makes that part real-valued.
         sample: `(t, rng) -> tuple of floats`, one draw of the noise from a numpy Generator.
         transition: `(t, state, action, noise) -> (next_state, reward)`.
         initial_distribution: In place of `initial_state`, the chance of starting in each state: an
@@ -56,6 +66,8 @@ class Model:
 
     log: Log | None = None  # The rows that it was made from, if any,
     log_options: Mapping[str, Any] = {}  # and what was given beside them, as arrays and numbers.
+    real: RealProcess | None = None  # With a `Grid`: its true process, which knows no points.
+    initial_state: Any  # The likeliest, if it varies: its number, or with a `Grid` its values.
 
     def __init__(
         self,
@@ -65,7 +77,7 @@ class Model:
         n_actions: Size | Parts,
         sample: Callable[..., object],
         transition: Callable[..., tuple[Any, float]],
-        initial_state: Member = 0,
+        initial_state: Member = _FIRST_STATE,
         initial_distribution: ByState | None = None,
         discount: float = 1.0,
         feasible: Feasible = None,
@@ -77,16 +89,36 @@ class Model:
         states, actions = self.layout
         self.n_states, self.n_actions = states.size, actions.size
         require_memory(24.0 * self.n_states, f"{self.n_states:,} states")
-        self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
-        self.initial_state = int(self.initial_distribution.argmax())  # The likeliest, if it varies.
         self.discount = number_in("discount", discount, "[0, 1]")
+        is_finite = isinstance(parameters, Outcomes)
+        parameters = parameters if is_finite else copy.deepcopy(parameters)
+        functions: dict[str, Callable] = {"sample": sample}
+        functions |= {} if density is None else {"density": density}
+
+        if self.layout.has_grid:
+            n_bytes = _BYTES_PER_CELL * math.prod(self.shape) + _BYTES_PER_POINT * self.n_states
+            require_memory(n_bytes, f"a grid of (horizon, states, actions) = {self.shape}")
+            self.starts = Starts.of(initial_state, initial_distribution, states)
+            likeliest = self.starts.rows[self.starts.chances.argmax()]
+            self.initial_state = states.as_states.member(likeliest)
+            constraint = constraint_of(feasible, self.horizon, self.layout)
+            self.feasible = feasible_points(constraint, self.horizon, self.layout)
+            self.dynamics = Dynamics(
+                self.horizon, self.layout, self.feasible, functions, parameters
+            )
+            steps = transition, terminal_function(terminal_reward, states)
+            self.real = RealProcess(
+                self.dynamics, self.layout, steps, constraint, self.discount, parameters
+            )
+            return
+
+        self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
+        self.initial_state = int(self.initial_distribution.argmax())
         self.feasible = feasible_actions(feasible, self.horizon, self.layout)
         self.terminal_reward = terminal_rewards(terminal_reward, states)
-        if not isinstance(parameters, Outcomes):
-            parameters = copy.deepcopy(parameters)
-            transition = self.layout.on_numbers(transition) if callable(transition) else transition
-        functions: dict[str, Callable] = {"sample": sample, "transition": transition}
-        functions |= {} if density is None else {"density": density}
+        if not is_finite and callable(transition):
+            transition = self.layout.on_numbers(transition)
+        functions["transition"] = transition
         self.dynamics = Dynamics(self.horizon, self.layout, self.feasible, functions, parameters)
 
     @classmethod
@@ -104,7 +136,7 @@ class Model:
         An empty list marks an infeasible action. Like the other constructors, this one also takes
         `initial_state` or `initial_distribution`, `discount`, `feasible` and `terminal_reward`.
         """
-        horizon, layout = whole_number("horizon", horizon), Layout.of(n_states, n_actions)
+        horizon, layout = whole_number("horizon", horizon), _finite_layout(n_states, n_actions)
         n_cells = math.prod((horizon, layout.states.size, layout.actions.size))
         require_memory(200 * n_cells, f"the outcomes of {n_cells:,} cells")
         allowed = feasible_actions(options.pop("feasible", None), horizon, layout)
@@ -194,7 +226,8 @@ class Model:
     @classmethod
     def _of(cls, table: Outcomes, horizon: int, **options: Any) -> Self:
         own = table.arguments()
-        layout = Layout.of(*(options.get(size, own[size]) for size in ("n_states", "n_actions")))
+        sizes = (options.get(size, own[size]) for size in ("n_states", "n_actions"))
+        layout = _finite_layout(*sizes)
         if (layout.states.size, layout.actions.size) != (own["n_states"], own["n_actions"]):
             raise ValueError(
                 f"the parts must make {own['n_states']} states and {own['n_actions']} actions"
@@ -211,12 +244,29 @@ class Model:
         """(horizon, states, actions)"""
         return self.horizon, self.n_states, self.n_actions
 
+    @cached_property
+    def initial_distribution(self) -> np.ndarray:
+        """For each state. With a `Grid`, a start is shared among the points around it."""
+        return self.layout.states.as_states.mesh.spread(*self.starts)
+
+    @cached_property
+    def terminal_reward(self) -> np.ndarray:
+        """For each state, or with a `Grid` for each point."""
+        assert self.real
+        return self.real.terminal_rewards(self.layout.coordinates[0].points)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.dynamics.is_compiled and (not self.real or self.real.is_compiled)
+
     @property
     def sample(self) -> Callable[..., Noise]:
         return self.dynamics.functions["sample"].python
 
     @property
     def transition(self) -> Callable[..., tuple[Any, float]]:
+        if self.real:
+            return self.real.transition.python
         in_parts = self.layout.states.sizes or self.layout.actions.sizes
         return self._step_in_parts if in_parts else self.dynamics.functions["transition"].python
 
@@ -227,9 +277,23 @@ class Model:
 
     def draw_starts(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """A start that never varies takes nothing from `rng`."""
+        if self.real:
+            return self.starts.draw(n, rng)
         if self.initial_distribution[self.initial_state] == 1:
             return np.full(n, self.initial_state)
         return rng.choice(self.n_states, n, p=self.initial_distribution)
+
+    def coarser(self) -> Self:
+        """The same problem, with half as many points in each `Grid`. Nothing is compiled again."""
+        assert self.real
+        model = copy.copy(self)
+        for name in ("initial_distribution", "terminal_reward"):
+            vars(model).pop(name, None)
+        model.layout = Layout(*(parts.coarser() for parts in self.layout))
+        model.n_states, model.n_actions = (parts.size for parts in model.layout)
+        model.feasible = feasible_points(self.real.constraint, self.horizon, model.layout)
+        model.dynamics = self.dynamics.on(model.layout, model.feasible)
+        return model
 
     def __repr__(self) -> str:
         return "Model(horizon={}, n_states={}, n_actions={})".format(*self.shape)
@@ -246,6 +310,15 @@ class Model:
         return after if isinstance(state, Integral) else states.split(
             after
         ), reward  # As it was given.
+
+
+def _finite_layout(n_states: Size | Parts, n_actions: Size | Parts) -> Layout:
+    if (layout := Layout.of(n_states, n_actions)).has_grid:
+        raise ValueError(
+            "a model of listed outcomes has no Grid; give sizes, or write it as Model(...) with "
+            "sample and transition"
+        )
+    return layout
 
 
 def model_of_log(log: Log, **options: Any) -> Model:

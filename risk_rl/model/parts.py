@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -10,11 +11,11 @@ import numpy as np
 
 from risk_rl.checks import whole_number
 from risk_rl.files import Record
+from risk_rl.model.coordinates import Coordinates
+from risk_rl.model.grid import Grid
 
-Size = int | Sequence[int] | Mapping[str, int]
-Member = (
-    int | tuple[int, ...] | Mapping[str, int]
-)  # A state or an action: its number, or its parts.
+Size = int | Grid | Sequence[int | Grid] | Mapping[str, int | Grid]
+Member = float | tuple[float, ...] | Mapping[str, float]  # A state or an action, or its number.
 BAD_PART = -(2**31) + 1  # As a next state, this plus i says that part i was out of range.
 
 
@@ -24,7 +25,7 @@ class Parts:
 
     names: tuple[str, ...]
     sizes: tuple[int, ...]
-    labels: tuple[Sequence, ...]  # For each part, what to show for each of its values.
+    labels: tuple[Any, ...]  # For each part, a `Grid`, or what to show for each of its values.
 
     @classmethod
     def of(cls, what: str, given: "Size | Parts") -> "Parts":
@@ -32,22 +33,20 @@ class Parts:
         if isinstance(given, Parts):
             return given
         if not isinstance(given, Mapping | tuple | list):
-            return cls.listed({what: range(whole_number(f"n_{what}s", given))})
+            return cls.listed({what: _values_of(f"n_{what}s", given)})
         named = (
             given if isinstance(given, Mapping) else {f"{what}_{i}": n for i, n in enumerate(given)}
         )
         if not named or not all(isinstance(name, str) for name in named):
             raise ValueError(f"n_{what}s must be a number, sizes, or sizes by name, got {given!r}")
-        return cls.product(
-            {k: range(whole_number(f"the size of {k}", n)) for k, n in named.items()}
-        )
+        return cls.product({k: _values_of(f"the size of {k}", n) for k, n in named.items()})
 
     @classmethod
-    def product(cls, labels: Mapping[str, Sequence]) -> Self:
+    def product(cls, labels: Mapping[str, Sequence | Grid]) -> Self:
         return cls(tuple(labels), tuple(map(len, labels.values())), tuple(labels.values()))
 
     @classmethod
-    def listed(cls, columns: Mapping[str, Sequence]) -> Self:
+    def listed(cls, columns: Mapping[str, Sequence | Grid]) -> Self:
         return cls(tuple(columns), (), tuple(columns.values()))
 
     @property
@@ -58,6 +57,17 @@ class Parts:
     def is_numbered(self) -> bool:
         """Whether it is just the numbers from 0."""
         return not self.sizes and self.labels == (range(self.size),)
+
+    @property
+    def has_grid(self) -> bool:
+        return any(isinstance(labels, Grid) for labels in self.labels)
+
+    def coarser(self) -> Self:
+        """With half as many points in each `Grid`."""
+        labels = tuple(
+            replace(x, n=max((x.n + 1) // 2, 2)) if isinstance(x, Grid) else x for x in self.labels
+        )
+        return replace(self, labels=labels, sizes=self.sizes and tuple(map(len, labels)))
 
     def split(self, number: int) -> Any:
         """As the model's functions take it."""
@@ -87,9 +97,24 @@ class Parts:
         return {name: _as_array(labels)[place] for name, labels, place in named}
 
     def describe(self, number: int) -> str:
+        if self.has_grid:
+            return self.as_states.describe(self.as_states.points[number])
         if not (self.sizes and 0 <= number < self.size):
             return str(number)
         return f"({', '.join(map('{}={}'.format, self.names, self.split(number)))})"
+
+    @cached_property
+    def as_states(self) -> Coordinates:
+        return self._coordinates("state")
+
+    @cached_property
+    def as_actions(self) -> Coordinates:
+        return self._coordinates("action")
+
+    def _coordinates(self, what: str) -> Coordinates:
+        values = [x if isinstance(x, Grid) else range(len(x)) for x in self.labels]
+        parts = dict(zip(self.names, values if self.sizes else values[:1], strict=False))
+        return Coordinates(what, parts, is_bare=not self.sizes)
 
 
 class Layout(NamedTuple):
@@ -109,8 +134,10 @@ class Layout(NamedTuple):
     def read(cls, saved: list[Record]) -> Self:
         """The inverse of `saved`."""
 
-        def labels_from(x: Record | list) -> Sequence:
-            return range(x["start"], x["stop"]) if isinstance(x, dict) else x
+        def labels_from(x: Record | list) -> Sequence | Grid:
+            if isinstance(x, list):
+                return x
+            return range(x["start"], x["stop"]) if "start" in x else Grid(**x)
 
         return cls._make(
             Parts(tuple(p["names"]), tuple(p["sizes"]), tuple(map(labels_from, p["labels"])))
@@ -118,10 +145,23 @@ class Layout(NamedTuple):
         )
 
     def saved(self) -> list[Record]:
-        def plain(x: Sequence) -> Record | list:
+        def plain(x: Sequence | Grid) -> Record | list:
+            if isinstance(x, Grid):
+                return asdict(x)
             return {"start": x.start, "stop": x.stop} if isinstance(x, range) else list(x)
 
-        return [vars(parts) | {"labels": [*map(plain, parts.labels)]} for parts in self]
+        return [
+            {"names": parts.names, "sizes": parts.sizes, "labels": [*map(plain, parts.labels)]}
+            for parts in self
+        ]
+
+    @property
+    def has_grid(self) -> bool:
+        return self.states.has_grid or self.actions.has_grid
+
+    @property
+    def coordinates(self) -> tuple[Coordinates, Coordinates]:
+        return self.states.as_states, self.actions.as_actions
 
     def name_cell(self, t: int, state: int, action: int) -> str:
         return f"t={t}, state={self.states.describe(state)}, action={self.actions.describe(action)}"
@@ -148,6 +188,10 @@ class Layout(NamedTuple):
         return scope["transition"]
 
 
+def _values_of(name: str, size: object) -> Grid | range:
+    return size if isinstance(size, Grid) else range(whole_number(name, size))
+
+
 def _split_in_code(name: str, parts: Parts) -> str:
     terms = (
         f"{name} // {math.prod(parts.sizes[i + 1 :])} % {n}, " for i, n in enumerate(parts.sizes)
@@ -155,7 +199,9 @@ def _split_in_code(name: str, parts: Parts) -> str:
     return f"({''.join(terms)})" if parts.sizes else name
 
 
-def _as_array(labels: Sequence) -> np.ndarray:
+def _as_array(labels: Sequence | Grid) -> np.ndarray:
+    if isinstance(labels, Grid):
+        return labels.points
     if all(isinstance(label, Real) for label in labels):
         return np.asarray(labels)
     return np.fromiter(labels, object, len(labels))

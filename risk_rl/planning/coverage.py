@@ -7,8 +7,8 @@ import numpy as np
 
 from risk_rl.model import Model
 from risk_rl.model.splits import FEWEST_ROWS
+from risk_rl.planning.episodes import Stages
 from risk_rl.planning.estimates import effective_counts
-from risk_rl.planning.rollouts import Stages
 
 _THIN_SHARE = 0.1  # Of a policy's steps. Fewer than this in thin cells seldom move its scores.
 FEWEST_IN_TAIL = 2  # Episodes or rows, below which the log has hardly seen a tail.

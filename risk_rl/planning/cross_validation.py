@@ -15,11 +15,12 @@ from risk_rl.measures import Mean, RiskMeasure
 from risk_rl.model import Model
 from risk_rl.model.splits import N_FOLDS, Shock, Split, Splitter
 from risk_rl.planning.coverage import FEWEST_IN_TAIL, Coverage, coverage_of
+from risk_rl.planning.episodes import final_totals
 from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.nested import solve
 from risk_rl.planning.policies import Policy
-from risk_rl.planning.rollouts import episodes, final_totals
+from risk_rl.planning.rollouts import episodes
 from risk_rl.planning.scoring import Score, StaticScore
 
 Refit = Callable[[Model], Policy]

@@ -5,29 +5,40 @@
     V_t(s) = max over a of Q_t(s, a), or Q_t(s, policy_t(s))
 
 Finite models are solved exactly. On others each stage's noise is replaced by `n_scenarios` draws,
-and equal `n_scenarios` and `seed` mean equal draws, so that values can be compared.
+and equal `n_scenarios` and `seed` mean equal draws, so that values can be compared. With a `Grid`,
+the states are its points, and the draws are first condensed; see `grids`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.compiling import jit
-from risk_rl.envs.model_env import check_actions
+from risk_rl.envs.faces import check_actions
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
-from risk_rl.measures.measures import Risk, stage_terms
+from risk_rl.measures.kernels import Terms
+from risk_rl.measures.measures import Risk, RiskMeasure, stage_terms
 from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
 from risk_rl.planning.frames import table_frame
-from risk_rl.planning.policies import Policy, as_table, cell_of
+from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.grids.backup import backup_on_grid
+from risk_rl.planning.grids.choosers import chooser_on_grid
+from risk_rl.planning.grids.coarser import nested_verdict, require_grid
+from risk_rl.planning.grids.edges import edge_notes
+from risk_rl.planning.grids.noise import Scenarios, scenarios_of
+from risk_rl.planning.policies import Policy, as_table, cell_of, locate, require_no_earnings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_WORK_PER_SCENARIO = 400  # Outcomes that a grid may take, for each of the scenarios asked for.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,8 @@ class Solution:
         start_value: That of the whole episode. The first stage's measure judges a random start.
         trained_on: The digest of the log that it was fitted to, if any. Its values are then those
             of the log's own rows, which flatter it; `compare` estimates the true ones.
+        grid_notes: With a `Grid`: where it is too narrow, and the verdict of `check_grid`. The
+            tables are then by the points' numbers, and the values have the grid's error.
     """
 
     policy: np.ndarray = field(repr=False)
@@ -49,6 +62,14 @@ class Solution:
     start_value: float
     spaces: Spaces = field(repr=False)
     trained_on: str | None = field(default=None, repr=False)
+    on_grid: GridPolicy | None = field(default=None, repr=False)
+    grid_notes: tuple[str, ...] = ()
+
+    def action(self, t: ArrayLike, state: Any) -> np.ndarray:
+        """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
+        if self.on_grid:
+            return self.on_grid.action(t, state)
+        return self.policy[locate(self.policy.shape, t, self.spaces.state_numbers(state))]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t and state, with the action's parts and the value."""
@@ -62,19 +83,56 @@ class Solution:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, None]:
         """The action for [t, state], or for each row of a batch of them."""
+        if self.on_grid:
+            return self.on_grid.predict(observation, has_earned=False), None
         return self.policy[cell_of(self.spaces, len(self.policy), observation)], None
 
 
-def solve(problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0) -> Solution:
-    """The optimal nested value and policy of an env or a `Model`."""
-    return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=True)
+def solve(
+    problem: Problem,
+    risk: Risk,
+    n_scenarios: int = 50_000,
+    seed: int = 0,
+    *,
+    check_grid: bool = False,
+) -> Solution:
+    """The optimal nested value and policy of an env or a `Model`.
+
+    `check_grid` also solves on half as many points, to say whether more would pay.
+    """
+    model = model_of(problem)
+    if check_grid:
+        require_grid(model)
+    solution = optimum(model, risk, n_scenarios, seed)
+    if not solution.on_grid:
+        return solution
+    notes = edge_notes(model, solution.on_grid.choose, first_measure(risk), seed)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    if check_grid:
+        notes.append(check_solution(model, solution, n_scenarios, seed))
+    return replace(solution, grid_notes=tuple(notes))
+
+
+def optimum(model: Model, risk: Risk, n_scenarios: int, seed: int) -> Solution:
+    """`solve`, without a word on any grid."""
+    return optimize(model, risk, _sampling(model, n_scenarios, seed))
+
+
+def check_solution(model: Model, solution: Solution, n_scenarios: int, seed: int) -> str:
+    """The coarser grid meets the very same scenarios."""
+    assert solution.on_grid
+    coarse = optimize(model.coarser(), solution.risk, _sampling(model, n_scenarios, seed))
+    values = solution.start_value, coarse.start_value
+    return nested_verdict(model, solution.on_grid.choose, values, seed)
 
 
 def myopic_policy(
     problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
     """(horizon, states): the best action for the coming reward alone."""
-    return _optimize(model_of(problem), risk, (n_scenarios, seed), look_ahead=False).policy
+    model = model_of(problem)
+    return optimize(model, risk, _sampling(model, n_scenarios, seed), look_ahead=False).policy
 
 
 def evaluate(
@@ -83,29 +141,59 @@ def evaluate(
     """(horizon + 1, states): the nested value of a table, or of anything with `predict`."""
     model = model_of(problem)
     terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
+    sampling = _sampling(model, n_scenarios, seed)
+    if model.real:
+        return _evaluate_on_grid(model, policy, terms, value, sampling)
     table = as_table(model, policy)
     check_actions(model, np.arange(model.horizon)[:, None], np.arange(model.n_states), table)
     for t in reversed(range(model.horizon)):
         actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
-        backup(model, terms, t, model.discount * value[t + 1], actions, q, (n_scenarios, seed))
+        backup(model, terms, t, model.discount * value[t + 1], actions, q, sampling)
+    return value
+
+
+def _evaluate_on_grid(
+    model: Model, policy: Policy, terms: Terms, value: np.ndarray, scenarios: list[Scenarios]
+) -> np.ndarray:
+    """Its actions need not be points."""
+    assert model.real
+    require_no_earnings(policy, model.layout)
+    choose, points = chooser_on_grid(model, policy), model.layout.coordinates[0].points
+    own_rows = np.arange(model.n_states, dtype=np.int32).reshape(-1, 1)
+    for t in reversed(range(model.horizon)):
+        rows = np.array(choose(t, points, np.zeros(len(points))), order="C")
+        model.real.require_feasible(t, points, rows)
+        future, q = model.discount * value[t + 1], value[t].reshape(-1, 1)
+        backup_on_grid(model, terms, t, future, own_rows, q, scenarios, rows)
     return value
 
 
 def start_value(model: Model, values: np.ndarray, risk: Risk) -> float:
     """From `evaluate`'s values. The luck of the start counts as risk."""
-    if model.initial_distribution[model.initial_state] == 1:
-        return float(values[0, model.initial_state])
-    return (risk[0] if isinstance(risk, Sequence) else risk)(values[0], model.initial_distribution)
+    if model.real:
+        rows, chances = model.starts
+        starts = model.layout.coordinates[0].mesh.interpolate(values[0], rows)
+    else:
+        starts, chances = values[0], model.initial_distribution
+    if chances.max() == 1:
+        return float(starts[chances.argmax()])
+    return first_measure(risk)(starts, chances)
 
 
-def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: bool) -> Solution:
+def first_measure(risk: Risk) -> RiskMeasure:
+    return risk[0] if isinstance(risk, Sequence) else risk
+
+
+def optimize(model: Model, risk: Risk, sampling: Any, look_ahead: bool = True) -> Solution:
+    """`sampling` is what the model's kind of backup takes."""
     require_memory(8.0 * np.prod(model.shape, dtype=float), f"Q, of shape {model.shape},")
     terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
+    back_up: Callable[..., None] = backup_on_grid if model.real else backup
     q, policy = np.empty(model.shape), np.empty(model.shape[:2], np.int64)
     actions = np.where(model.feasible, np.arange(model.n_actions, dtype=np.int32), np.int32(-1))
     for t in reversed(range(model.horizon)):
         future = model.discount * look_ahead * value[t + 1]
-        backup(
+        back_up(
             model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling
         )
         _maximize(q[t], value[t], policy[t])
@@ -117,7 +205,14 @@ def _optimize(model: Model, risk: Risk, sampling: tuple[int, int], look_ahead: b
         start_value(model, value, risk),
         Spaces.of_layout(model.horizon, model.layout),
         model.log.digest if model.log else None,
+        GridPolicy.of(model, policy) if model.real else None,
     )
+
+
+def _sampling(model: Model, n_scenarios: int, seed: int) -> Any:
+    if model.real:
+        return scenarios_of(model, n_scenarios, seed, _WORK_PER_SCENARIO)
+    return n_scenarios, seed
 
 
 def _terminal_value(model: Model) -> np.ndarray:

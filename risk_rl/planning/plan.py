@@ -16,7 +16,8 @@ from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
 from risk_rl.planning.estimates import UNMEASURED, Estimate
 from risk_rl.planning.frames import policy_frame
-from risk_rl.planning.policies import cell_of, locate
+from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.policies import cell_of, earned_space, locate
 from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class StaticPlan:
     Attributes:
         measurement: Its value, or a function that measures that when it is first asked for.
         trained_on: The digest of the log that it was fitted to, if any.
+        grid_notes: With a `Grid`: where it is too narrow, and the verdict of `check_grid`.
     """
 
     risk: RiskMeasure
@@ -38,8 +40,12 @@ class StaticPlan:
     discount: float
     measurement: Estimate | Callable[[], Estimate] = UNMEASURED
     trained_on: str | None = None
+    on_grid: GridPolicy | None = None  # With a `Grid`: `thresholds`, at any real state.
+    grid_notes: tuple[str, ...] = ()
 
-    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+    @property
+    def observation_space(self) -> gym.spaces.Box:
+        return earned_space(self.spaces.layout)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -80,7 +86,12 @@ class StaticPlan:
         return replace(self, measurement=measurement)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
-        """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
+        """The action to take. The arguments may be arrays, and `state` a tuple of its parts.
+
+        With a `Grid`, both are real values, and an array has the parts on its last axis.
+        """
+        if self.on_grid:
+            return self.on_grid.action(t, state, earned)
         cell = locate(self.shape, t, self.spaces.state_numbers(state))
         return self.spaces.action_of(self.numbers(*cell, earned))
 
@@ -92,6 +103,8 @@ class StaticPlan:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
+        if self.on_grid:
+            return self.on_grid.predict(observation, has_earned=True), None
         numbers = self.numbers(*cell_of(self.spaces, self.shape[0], observation, 3))
         return self.spaces.action_of(numbers), None
 
@@ -133,13 +146,16 @@ class StaticPlan:
 
     def save(self, path: File) -> None:
         """An earlier file stays whole until this one is."""
-        facts = {
+        facts: dict[str, object] = {
             "risk": describe(self.risk),
             "spaces": self.spaces.saved(),
             "discount": self.discount,
             "trained_on": self.trained_on,
         }
         arrays = self.thresholds.arrays() | {"estimate": np.array(self.estimate)}
+        if self.on_grid:
+            facts["grid_notes"] = self.grid_notes
+            arrays |= self.on_grid.arrays()
         write_archive(path, "StaticPlan", facts, arrays)
 
     @classmethod
@@ -156,14 +172,19 @@ class StaticPlan:
             risk = restore(facts["risk"])
             assert isinstance(risk, RiskMeasure)
             discount = float(facts["discount"])
-            return cls(risk, thresholds, spaces, discount, estimate, facts.get("trained_on"))
+            plan = cls(risk, thresholds, spaces, discount, estimate, facts.get("trained_on"))
+            if not spaces.layout.has_grid:
+                return plan
+            on_grid = GridPolicy.read(spaces.layout, thresholds, arrays)
+            return replace(plan, on_grid=on_grid, grid_notes=tuple(facts["grid_notes"]))
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"measurement": self.estimate}
 
     def __repr__(self) -> str:
         known = f"value={self.value!r}, interval={self.interval!r}, target={self.target!r}"
-        return f"StaticPlan({known}, risk={self.risk!r})"
+        notes = f", grid_notes={self.grid_notes!r}" if self.grid_notes else ""
+        return f"StaticPlan({known}, risk={self.risk!r}{notes})"
 
 
 def plan_of(policy: object) -> StaticPlan | None:

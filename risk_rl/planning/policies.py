@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.model import Model
+from risk_rl.model.parts import Layout
 
 
 class Predictor(Protocol):
@@ -64,13 +66,26 @@ def n_arguments(policy: Policy) -> int:
     return max(len(needed), 1)
 
 
-def observes_earned(policy: Policy) -> bool:
-    """Whether `policy` acts on `ObserveEarned`'s [t, state, earned]."""
-    space = getattr(policy, "observation_space", None)
-    is_earned = (
-        getattr(space, "shape", None) == (3,) and getattr(space, "dtype", None) == np.float64
+def observes_earned(policy: Any, layout: Layout | None = None) -> bool:
+    """Whether `policy` acts on `ObserveEarned`'s observations. `layout` is the problem's."""
+    layout = getattr(getattr(policy, "spaces", None), "layout", layout)
+    space, wanted = getattr(policy, "observation_space", None), earned_space(layout)
+    is_earned = isinstance(space, Box) and (space.shape, space.dtype) == (
+        wanted.shape,
+        wanted.dtype,
     )
-    return bool(is_earned) or n_arguments(policy) == 3
+    return is_earned or n_arguments(policy) == 3
+
+
+def require_no_earnings(policy: Policy, layout: Layout) -> None:
+    if observes_earned(policy, layout):
+        raise ValueError("this policy also depends on the reward so far; use simulate() for it")
+
+
+def earned_space(layout: Layout | None) -> Box:
+    """[t, state, earned], where a model with a `Grid` has the state's parts."""
+    n_parts = len(layout.coordinates[0]) if layout and layout.has_grid else 1
+    return Box(-np.inf, np.inf, (n_parts + 2,), np.float64)
 
 
 def accepts(policy: Any, keyword: str) -> bool:
@@ -92,8 +107,7 @@ def checked_table(policy: Policy, shape: tuple[int, ...], has_stand_in: bool = F
 
 def as_table(model: Model, policy: Policy) -> np.ndarray:
     """(horizon, states): `policy` itself, or what it does in each cell."""
-    if observes_earned(policy):
-        raise ValueError("this policy also depends on the reward so far; use simulate() for it")
+    require_no_earnings(policy, model.layout)
     if is_table(policy):
         return checked_table(policy, model.shape, model.dynamics.has_stand_in)
     t, states = np.indices(model.shape[:2]).reshape(2, -1)

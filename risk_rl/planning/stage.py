@@ -79,16 +79,22 @@ def share_stage(
             len(table.rewards) / len(table.starts),
         )
         return in_parallel(lambda part: run(stage, part), n_items, n_items * cost * per_cell)
-    n = whole_number("n_scenarios", sampling[0])
-    require_memory(16 * n * (model.dynamics.noise_size + 4), f"{n:,} scenarios")
-    rng = np.random.default_rng([whole_number("seed", sampling[1], 0), 1, t])
-    noise = np.ascontiguousarray(model.dynamics.draw_many(t, rng, n).T)
+    noise = draw_scenarios(model, t, *sampling)
+    n = noise.shape[1]
 
     def run_sampled(part: slice) -> None:
         with model.dynamics.compiled("step_cell") as handle:
             run(Sampled(t, n, handle, noise, np.empty(n, np.int32), np.empty(n)), part)
 
     in_parallel(run_sampled, n_items, n_items * cost * n)
+
+
+def draw_scenarios(model: Model, t: int, n_scenarios: int, seed: int) -> np.ndarray:
+    """(noise size, scenarios)"""
+    n = whole_number("n_scenarios", n_scenarios)
+    require_memory(16 * n * (model.dynamics.noise_size + 4), f"{n:,} scenarios")
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 1, t])
+    return np.ascontiguousarray(model.dynamics.draw_many(t, rng, n).T)
 
 
 def in_parallel(run: Callable[[slice], None], n_items: int, work: float) -> None:

@@ -11,12 +11,12 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Entropic, EVaR, Mean
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
-from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve, start_value
+from risk_rl.planning.nested import Solution, evaluate, myopic_policy, optimum, start_value
 from risk_rl.planning.policies import Policy
-from risk_rl.planning.rollouts import simulate
+from risk_rl.planning.rollouts import totals_of
 from risk_rl.planning.scoring import table_if_any
 from risk_rl.planning.static.objectives import Sampling, objective_for, static_measure
-from risk_rl.planning.static.solver import Solver
+from risk_rl.planning.static.solver import GridSolver, Solver, solver_for
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -57,14 +57,14 @@ class Optima:
             if kind == "static":
                 policy: Policy = self._solver.plan(static_measure(risk))
             else:
-                solver = solve if kind == "nested" else myopic_policy
+                solver = optimum if kind == "nested" else myopic_policy
                 policy = solver(self.model, risk, self.n_scenarios, self.seed)
             self._found[key] = policy, time.perf_counter() - start
         return self._found[key]
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self.model, self.n_scenarios, self.seed)
+    def _solver(self) -> Solver | GridSolver:
+        return solver_for(self.model, self.n_scenarios, self.seed)
 
 
 class Yardstick:
@@ -147,7 +147,7 @@ class Yardstick:
         return self.nested_value(self._optima.find("myopic", self._risk)[0])
 
     def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
-        totals = simulate(self._model, policy, self._n_episodes, self._optima.seed)
+        totals = totals_of(self._model, policy, self._n_episodes, self._optima.seed)
         is_static = self._objective == "static"
         value = self._static_value(policy, totals) if is_static else self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}
@@ -159,7 +159,8 @@ class Yardstick:
     def _static_value(self, policy: Policy, totals: np.ndarray) -> float:
         """Episodes miss the runs of bad luck that an entropic measure weighs most."""
         risk = static_measure(self._risk)
-        actions = table_if_any(self._model, policy) if isinstance(risk, Entropic | EVaR) else None
+        has_recursion = isinstance(risk, Entropic | EVaR) and not self._model.real
+        actions = table_if_any(self._model, policy) if has_recursion else None
         if actions is None:
             return risk(totals)
         fresh = Sampling(self._optima.seed + 1, self._optima.n_scenarios)  # Not that of planning.

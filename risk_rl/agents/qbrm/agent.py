@@ -12,7 +12,7 @@ from risk_rl.agents.black_box import Situation
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.sharing import Sharing, is_due, widest_extremes
-from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values
+from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values, linked
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
 from risk_rl.archives import Archive
@@ -26,7 +26,9 @@ from risk_rl.model import Model
 from risk_rl.model.columns import Transitions
 from risk_rl.model.logs import read_log
 from risk_rl.planning.frames import table_frame
-from risk_rl.planning.policies import cell_of, locate
+from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.policies import Policy, cell_of, locate
+from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.planning.yardstick import Scores, Yardstick
 from risk_rl.sampling.mixture import new_draws
 
@@ -90,6 +92,9 @@ class QBRMAgent(Agent):
         self._tables = Tables.empty(self.shape, self._terms.levels.shape[1])
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._pairs = self.model and feasible_pairs(self.model)
+        self._acting: GridPolicy | None = None  # With a `Grid`: all of `on_grid` but the actions.
+        if self.model and self.model.real:
+            self._acting = GridPolicy.of(self.model, self._tables.policy)
         self._learner = self._assemble()
         self._sharing = None if self.spaces.has_time else Sharing(self.shape)
 
@@ -140,6 +145,12 @@ class QBRMAgent(Agent):
         return self._tables.cells["visits"].astype(np.int64)
 
     @property
+    def on_grid(self) -> GridPolicy | None:
+        return self._acting and self._acting.following(
+            ThresholdPolicy.of_table(self._tables.policy)
+        )
+
+    @property
     def samples(self) -> int:
         return self.num_timesteps * self._learner.estimator.n_draws
 
@@ -156,6 +167,8 @@ class QBRMAgent(Agent):
         A black box's observation has no t, so `state` carries it, as a recurrent policy's state
         does in stable-baselines3: None or `episode_start` means 0.
         """
+        if on_grid := self.on_grid:
+            return self._act_on_grid(on_grid, observation, action_masks, deterministic), None
         table, clock = self._tables.policy, None
         if self.spaces.has_time:
             cell = cell_of(self.spaces, self.horizon, observation)
@@ -187,10 +200,8 @@ class QBRMAgent(Agent):
         if not self.num_timesteps:
             guess_values(model, *self._pairs, self._tables.value)
         draws = new_draws(2, model.dynamics.noise_size, self._mixture)
-        with model.dynamics.compiled(
-            "sample", "step", *["density"] * bool(self._mixture)
-        ) as handle:
-            simulator = Simulator(handle, self._exploration, *self._pairs, draws, *self._rngs)
+        with linked(model, bool(self._mixture)) as calls:
+            simulator = Simulator(*calls, self._exploration, *self._pairs, draws, *self._rngs)
             algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
 
     def _choose(self, here: Situation) -> int:
@@ -228,7 +239,7 @@ class QBRMAgent(Agent):
         if self.logbook.measures and self.logbook.measures[0] != self.risk:
             return scalars  # Its own estimates are of another quantity than the charts hold.
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
-        t, state = (self.horizon - 1, model.initial_state) if model else (0, 0)
+        t, state = (self.horizon - 1, int(model.initial_distribution.argmax())) if model else (0, 0)
         place = self._watch or (t, state, int(allowed[t, state].argmax()))
         cell = self._tables.cells[place]
         scalars |= {f"cell/quantile_{i}": u for i, u in enumerate(cell["quantiles"])}
@@ -239,8 +250,8 @@ class QBRMAgent(Agent):
             scalars["eval/q_error"] = yardstick.q_error(self.q)
         return scalars
 
-    def _policy_to_log(self) -> np.ndarray:
-        return self._tables.policy
+    def _policy_to_log(self) -> Policy:
+        return self if self._acting else self._tables.policy
 
     def _facts(self) -> Record:
         found = {"is_stationary": self._sharing.is_stationary} if self._sharing else {}
@@ -260,6 +271,9 @@ class QBRMAgent(Agent):
         fields |= self._sharing.arrays() if self._sharing else {}
         return super()._arrays() | fields | {"value": value, "policy": policy}
 
+    def _extras(self) -> dict[str, np.ndarray]:
+        return self._acting.arrays() if self._acting else {}
+
     def _restore(self, archive: Archive) -> None:
         if self._sharing and "env_extremes" not in archive.arrays:  # They are optional.
             archive.arrays["env_extremes"] = widest_extremes(archive.arrays["env_evidence"])
@@ -275,6 +289,9 @@ class QBRMAgent(Agent):
             raise ValueError("its tables hold impossible values")
         if (self.visits * ~self._feasible).any():
             raise ValueError("it has tried actions that are not feasible here")
+        if self.spaces.layout.has_grid and not self._acting:
+            thresholds = ThresholdPolicy.of_table(policy)
+            self._acting = GridPolicy.read(self.spaces.layout, thresholds, archive.arrays)
 
 
 def _interval(name: str, bounds: Bounds) -> Bounds:

@@ -15,7 +15,7 @@ from risk_rl.agents.qbrm.tables import Cell, Tables, cell_at, h, set_q
 from risk_rl.agents.tally import count_step, next_stage
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.kernels import Terms
-from risk_rl.model.calls import Place, draw, step
+from risk_rl.model.calls import Place, draw
 from risk_rl.sampling.mixture import Mixture, adapt, ratio_of_true_draw, weigh
 
 
@@ -66,12 +66,12 @@ def targets(
     model, draws, future = simulator.model, simulator.draws, learner.tables.value[place[0] + 1]
     draw(model, place[0], simulator.first_rng, draws[0].noise)
     has_second = learner.estimator.n_draws == 2 and draw_second(simulator, sampler, place)
-    next_state, reward = step(model, place, draws[0].noise)
+    next_state, reward, later = simulator.steps.outcome(place, draws[0].noise, future)
     count_step(tally, len(learner.tables.policy), next_state, reward)
-    x = reward + learner.discount * future[next_state]
+    x = reward + learner.discount * later
     if has_second:
-        next_state, reward = step(model, place, draws[1].noise)
-    return x, reward + learner.discount * future[next_state]
+        _, reward, later = simulator.steps.outcome(place, draws[1].noise, future)
+    return x, reward + learner.discount * later
 
 
 @inline

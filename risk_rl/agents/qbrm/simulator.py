@@ -1,19 +1,71 @@
 """A `Model` as the algorithm draws from it: any feasible pair, and two draws of the noise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.compiling import inline
+from risk_rl.compiling import inline, variant
 from risk_rl.compiling.native import select
-from risk_rl.envs.vector import advance
+from risk_rl.envs.faces import ByNumbers
 from risk_rl.model import Model
-from risk_rl.model.calls import Handle, Place, draw
+from risk_rl.model.batches import Batch, apply, set_cell
+from risk_rl.model.calls import Handle, Place, draw, step
+from risk_rl.model.mesh import ON_A_POINT, Corners, Mesh, find_corners, heaviest, mean_at
 from risk_rl.sampling.mixture import Mixture, propose
+
+Outcome = tuple[int, float, float]  # The next state, the reward, and the next state's value.
+
+
+@variant
+class WholeSteps(NamedTuple):
+    model: Handle
+
+    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Outcome:
+        next_state, reward = step(self.model, place, noise)
+        return next_state, reward, future[next_state]
+
+
+@variant
+class GridSteps(NamedTuple):
+    """The value is interpolated at the real next state. Training goes on from the nearest point."""
+
+    batch: Batch  # Of one column.
+    mesh: Mesh
+    corners: Corners
+    state_rows: np.ndarray
+    action_rows: np.ndarray
+
+    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Outcome:
+        (t, state, action), batch, corners = place, self.batch, self.corners
+        set_cell(batch, t, self.state_rows[state], self.action_rows[action])
+        for i in range(len(noise)):
+            batch.inputs[i - len(noise), 0] = noise[i]
+        apply(batch)
+        n_corners = find_corners(self.mesh, batch.outputs, 0, ON_A_POINT, corners)
+        nearest = corners.numbers[heaviest(corners, n_corners)]
+        return nearest, batch.outputs[-1, 0], mean_at(corners, n_corners, future)
+
+
+@contextmanager
+def linked(model: Model, has_sampler: bool) -> Iterator[tuple[Handle, WholeSteps | GridSteps]]:
+    """The model's noise and its steps, for a `Simulator`."""
+    for_noise = ("sample", "density") if has_sampler else ("sample",)
+    if not model.real:
+        with model.dynamics.compiled(*for_noise, "step") as handle:
+            yield handle, WholeSteps(handle)
+        return
+    states, actions = model.layout.coordinates
+    one_column = np.zeros((model.dynamics.noise_size, 1))
+    with model.real.batch(one_column) as batch, model.dynamics.compiled(*for_noise) as handle:
+        points = states.points, actions.points
+        yield handle, GridSteps(batch, states.mesh, states.mesh.room(), *points)
 
 
 class Simulator(NamedTuple):
     model: Handle
+    steps: WholeSteps | GridSteps
     exploration: float
     pairs: np.ndarray  # Each feasible (state, action).
     spans: np.ndarray  # (horizon, 2): a stage's first row in `pairs`, and how many it has.
@@ -37,13 +89,23 @@ def guess_values(model: Model, pairs: np.ndarray, spans: np.ndarray, value: np.n
 
     A large offset in the rewards would otherwise be an error that takes very long to fade.
     """
-    rng, value[-1] = np.random.default_rng(0), model.terminal_reward
+    rng = np.random.default_rng(0)
+    value[-1] = 0.0 if model.real else model.terminal_reward  # A grid's last reward includes it.
     for t in reversed(range(model.horizon)):
         first, count = spans[t]
         states, actions = pairs[first + rng.integers(count, size=200)].T
-        after, rewards = advance(model, t, states, actions, rng)
-        targets = rewards + model.discount * (t + 1 < model.horizon) * value[t + 1, after]
+        later = model.discount * value[t + 1, 0] if t + 1 < model.horizon else 0.0
+        targets = _rewards(model, t, states, actions, rng) + later
         value[t] = np.clip(0, targets.min(), targets.max())
+
+
+def _rewards(
+    model: Model, t: int, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    if not model.real:
+        return ByNumbers(model).advance(t, states, actions, rng)[1]
+    state_rows, action_rows = (coordinates.points for coordinates in model.layout.coordinates)
+    return model.real.advance(t, state_rows[states], action_rows[actions], rng)[1]
 
 
 @inline

@@ -2,6 +2,7 @@
 
     agent        What a user holds.
     gathering    Steps, from a model or a black box, as rows for the `buffer`.
+    draws        What it keeps in place of those, on a model with a `Grid`.
     experience   The buffer at one moment, as a table to plan on, and the policies that it gives.
     explorer     Gives each episode of a black box its role.
     guides       What its training episodes do.

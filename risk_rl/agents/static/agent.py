@@ -2,21 +2,24 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.buffer import Buffer, Contents
 from risk_rl.agents.static.candidates import RECIPES
+from risk_rl.agents.static.draws import Draws
 from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.explorer import Explorer
 from risk_rl.agents.static.gathering import atoms_of_log, sweep
 from risk_rl.agents.static.held_out import held_out_estimate
-from risk_rl.archives import Archive, File
+from risk_rl.archives import Archive
 from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
@@ -29,10 +32,12 @@ from risk_rl.model.logs import Log, read_log
 from risk_rl.model.model import model_of_log
 from risk_rl.planning.cross_validation import held_out_value
 from risk_rl.planning.estimates import Estimate
-from risk_rl.planning.policies import cell_of, locate
+from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.policies import cell_of, earned_space, locate
 from risk_rl.planning.static import StaticPlan
+from risk_rl.planning.static.grid_search import WORK_PER_SCENARIO, GridSearch
 from risk_rl.planning.static.objectives import objective_for
-from risk_rl.planning.static.selection import best_plan, candidates_for
+from risk_rl.planning.static.selection import best_plan, best_plan_on_grid, candidates_for
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
 
@@ -50,6 +55,8 @@ class StaticAgent(Agent):
     env made from one, is sampled directly. Any other discrete env is explored through `reset` and
     `step`. The policy depends on what has been earned, so run it under `ObserveEarned`.
 
+    With a `Grid`, a timestep is one draw of a stage's noise, which all its cells meet in planning.
+
     Args:
         env: Also a registered id, or a vector env, which is always a black box.
         risk: Mean, VaR, CVaR, MeanCVaR, Entropic or EVaR.
@@ -59,7 +66,6 @@ class StaticAgent(Agent):
     """
 
     NAME, OBJECTIVE = "Static", "static"
-    observation_space = StaticPlan.observation_space
     _exploration = 0.05
     _risk: RiskMeasure
 
@@ -79,9 +85,14 @@ class StaticAgent(Agent):
             discount = env.discount if discount is None else discount
         super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
         self._objective = objective_for(risk)
-        self._buffer = Buffer(self.shape)
+        self._draws, kept = None, self.shape
+        if self.spaces.layout.has_grid:  # Its cells keep nothing of their own.
+            self._draws = Draws(self.horizon, self.model.dynamics.noise_size if self.model else 0)
+            kept = self.horizon, 1, 1
+        self._buffer = Buffer(kept)
         n_lanes = getattr(self.env, "num_envs", 1)
-        self._explorer = Explorer(self._buffer, self.shape, self._objective, n_lanes)
+        self._explorer = Explorer(self._buffer, kept, self._objective, n_lanes)
+        self._judged_at = 0  # The timesteps of the log's last scores.
         self._planned: tuple[int, StaticPlan] | None = None  # With the timesteps that it is for.
         self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
         self._log: Log | None = None
@@ -91,7 +102,7 @@ class StaticAgent(Agent):
         self._terminal = np.zeros(self.spaces.n_states + 1)
         self._is_sampled = np.array(self.model is not None)
         self._noise = np.zeros(0)  # The draw that a model's stage under way is meeting.
-        if self.model:
+        if self.model and not self._draws:
             self._initial[:] = self.model.initial_distribution
             self._terminal[:-1] = self.model.terminal_reward
             self._noise = np.zeros(1 + self.model.dynamics.noise_size)
@@ -149,12 +160,26 @@ class StaticAgent(Agent):
             self._planned = self.num_timesteps, plan
         return self._planned[1]
 
+    @property
+    def observation_space(self) -> Box:
+        return earned_space(self.spaces.layout)
+
+    @property
+    def on_grid(self) -> GridPolicy | None:
+        return self.plan.on_grid if self._draws else None
+
+    @property
+    def samples(self) -> int:
+        return self.num_timesteps * (math.prod(self.shape[1:]) if self._draws else 1)
+
     def plan_for(self, risk: RiskMeasure) -> StaticPlan:
         """The plan for another objective, from the same experience and with no new step."""
         return self.plan if risk == self._risk else self._new_plan(risk)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
+        if self._draws:
+            return self.plan.action(t, state, earned)
         cell = locate(self.shape, t, self.spaces.state_numbers(state))
         return self._act(cell, self.plan.numbers(*cell, earned), None, True)
 
@@ -167,6 +192,8 @@ class StaticAgent(Agent):
         action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, None]:
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
+        if on_grid := self.on_grid:
+            return self._act_on_grid(on_grid, observation, action_masks, deterministic), None
         t, states, earned = cell_of(self.spaces, self.horizon, observation, 3)
         numbers = self.plan.numbers(t, states, earned)
         return self._act((t, states), numbers, action_masks, deterministic), None
@@ -176,6 +203,10 @@ class StaticAgent(Agent):
         return self.plan.to_frame()
 
     def _train(self, model: Model, n_steps: int) -> None:
+        if self._draws:
+            self._draws.add(model, self._mixture, self.num_timesteps, n_steps, self._rngs[0])
+            self._tally["timesteps"] += n_steps
+            return
         buffer, draws = self._buffer, new_draws(1, model.dynamics.noise_size, self._mixture)
         draws["ratio"], draws["noise"] = self._noise[0], self._noise[1:]
         functions = ("sample", "step", "density") if self._mixture else ("sample", "step")
@@ -228,12 +259,13 @@ class StaticAgent(Agent):
 
     def _new_plan(self, risk: RiskMeasure) -> StaticPlan:
         """Its value comes from the best luck at hand that did not choose it."""
+        if self._draws:
+            return self._plan_on_grid(self._draws, risk)
         objective, experience = objective_for(risk), self._experience()
         if model := self.model:
             search = experience.search()
             found = [experience.completed(x, search) for x in candidates_for(objective, search)]
-            n_scenarios = _SCENARIOS if model.dynamics.is_compiled else _SCENARIOS_IN_PYTHON
-            return best_plan(model, risk, found, n_scenarios, 0, partial(self._refit, risk))
+            return best_plan(model, risk, found, _effort(model), 0, partial(self._refit, risk))
         champion = self._explorer.trials.champion
         heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else True
         plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
@@ -241,6 +273,19 @@ class StaticAgent(Agent):
             return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))
         measure = partial(held_out_estimate, experience, heeds_clock, objective, plan.thresholds)
         return plan.with_estimate(measure)
+
+    def _plan_on_grid(self, draws: Draws, risk: RiskMeasure) -> StaticPlan:
+        if not (model := self.model):
+            raise ValueError(
+                "with a Grid, planning calls the model, and no file holds that; use "
+                "StaticAgent.load(path, env=env)"
+            )
+        if draws.cover_all_stages:
+            search = GridSearch(model, draws.scenarios(model, WORK_PER_SCENARIO * _effort(model)))
+            found = search.candidates(objective_for(risk), 0)
+        else:
+            found = [GridPolicy.of(model, model.dynamics.allowed.argmax(axis=2))]
+        return best_plan_on_grid(model, risk, found, _effort(model), 0)
 
     def _refit(self, risk: RiskMeasure, part: Model) -> StaticPlan:
         return self.refitted(part).plan_for(risk)
@@ -258,8 +303,13 @@ class StaticAgent(Agent):
             model = model_of_log(log, discount=self.discount, initial_distribution=starts)
         return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
 
+    def _is_worth_judging(self) -> bool:
+        """With a `Grid`, planning is far slower than drawing, so it waits for twice the draws."""
+        return not self._draws or self.num_timesteps >= 2 * self._judged_at
+
     def _policy_to_log(self) -> StaticPlan:
-        if not self.model:
+        self._judged_at = self.num_timesteps
+        if self._draws or not self.model:
             return self.plan
         # Choosing among candidates would double the cost of a record.
         return self._plan_of(self._risk, self._experience().favourite(self._objective))
@@ -285,10 +335,11 @@ class StaticAgent(Agent):
         if not (self.model or self._log or self._saved_plan):
             return {}
         estimate = np.array(self.plan.estimate)
-        return self.plan.thresholds.arrays("plan_") | {"plan_estimate": estimate}
+        on_grid = self.plan.on_grid.arrays() if self.plan.on_grid else {}
+        return self.plan.thresholds.arrays("plan_") | on_grid | {"plan_estimate": estimate}
 
-    def _write(self, path: File, more: dict[str, np.ndarray]) -> None:
-        super()._write(path, more | self._explorer.trials.arrays())
+    def _extras(self) -> dict[str, np.ndarray]:
+        return self._explorer.trials.arrays() | (self._draws.arrays() if self._draws else {})
 
     def _restore(self, archive: Archive) -> None:
         arrays = archive.arrays
@@ -296,6 +347,8 @@ class StaticAgent(Agent):
             arrays |= self._explorer.trials.arrays() | {"guided_at": arrays["clock"][:1]}
         self._buffer.restore(archive)
         self._explorer.trials.restore(arrays, self.shape)
+        if self._draws:
+            self._draws.restore(arrays)
         if self.env is None:
             self._noise = np.zeros(len(arrays["noise"]))
         super()._restore(archive)
@@ -308,4 +361,11 @@ class StaticAgent(Agent):
             raise ValueError("its unfinished episode has no policy to follow")
         if self.env is None and "plan_estimate" in arrays:
             plan = self._plan_of(self._risk, ThresholdPolicy.read(arrays, self.shape, "plan_"))
+            if self._draws:
+                on_grid = GridPolicy.read(self.spaces.layout, plan.thresholds, arrays)
+                plan = replace(plan, on_grid=on_grid)
             self._saved_plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))
+
+
+def _effort(model: Model) -> int:
+    return _SCENARIOS if model.is_compiled else _SCENARIOS_IN_PYTHON

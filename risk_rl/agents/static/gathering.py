@@ -30,7 +30,7 @@ def sweep(
     for row in rows:
         t, state, action = places[position, 0], places[position, 1], places[position, 2]
         if position == 0 or t != places[position - 1, 0]:
-            _draw(model, sampler, t, rng, draws[0])
+            draw_weighted(model, sampler, t, rng, draws[0])
         row.next_state, row.reward = step(model, (t, state, action), draws[0].noise)
         row.cell = (t * model.n_states + state) * n_actions + action
         row.weight = draws[0].ratio
@@ -38,7 +38,7 @@ def sweep(
 
 
 @inline
-def _draw(
+def draw_weighted(
     model: Handle, sampler: Mixture | None, t: int, rng: np.random.Generator, drawn: np.record
 ) -> None:
     if sampler is None:

@@ -5,6 +5,9 @@ for candidate policies. `selection` keeps the one that measures best, and `promi
 the table has missed something. Candidates come from one of two recursions, which `search` sets up:
 `surplus` for CVaR and VaR, and `exponential` for the mean, Entropic and EVaR.
 
+A model with a `Grid` has no table. `grid_search` stands in for `search`, and `forecasts` for
+`surplus`.
+
 A few words are our own:
 
     cell      A (t, state, action).

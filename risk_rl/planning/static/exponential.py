@@ -9,6 +9,7 @@ EVaR is the largest Entropic(b) + log(1 - alpha) / b, so it is a search over b.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,17 +42,20 @@ def solve_entropic(table: Table, aversion: float, caution: Caution) -> EntropicS
     return EntropicSolution(_back_up(table, aversion, caution, scores, returns), scores)
 
 
-def best_evar(table: Table, alpha: float, caution: Caution) -> tuple[float, float]:
-    """The best EVaR, and the aversion whose policy has it. Each policy has a peak of its own."""
+def best_evar(solve: Callable[[float], EntropicSolution], alpha: float) -> tuple[float, float]:
+    """The best EVaR, and the aversion whose policy has it. Each policy has a peak of its own.
+
+    `solve` gives the best entropic measure for an aversion.
+    """
     from scipy.optimize import minimize_scalar
 
     budget = -math.log1p(-alpha)
 
     def evar_at(aversion: float) -> float:
-        return solve_entropic(table, aversion, caution).value - budget / aversion
+        return solve(aversion).value - budget / aversion
 
     found = [(evar_at(WORST_CASE), WORST_CASE)]
-    aversion, ceiling = 0.0, solve_entropic(table, 0.0, caution).value
+    aversion, ceiling = 0.0, solve(0.0).value
     for _ in range(_MOST_SCANNED):
         # Entropic(b) falls as b rises, so a larger b can win only if budget / b is below this gap.
         gap = ceiling - max(found)[0]

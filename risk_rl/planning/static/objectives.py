@@ -11,12 +11,12 @@ import numpy as np
 from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, RiskMeasure, VaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
+from risk_rl.planning.episodes import Chooser, totals_in_batches
 from risk_rl.planning.estimates import Estimate, from_episodes, from_repeats
-from risk_rl.planning.rollouts import totals_of_thresholds
 from risk_rl.planning.static.caution import Caution
 from risk_rl.planning.static.curves import ROUNDING, Utility
 from risk_rl.planning.static.exponential import best_evar, solve_entropic
-from risk_rl.planning.static.search import Search
+from risk_rl.planning.static.search import Recursions, Search
 from risk_rl.planning.static.surplus import SurplusSolution
 from risk_rl.planning.static.table import Table, table_of
 from risk_rl.planning.static.totals import Branches, exact_totals, sampled_totals
@@ -54,7 +54,7 @@ class Objective(ABC):
     risk: Any  # The measure, in the form that the subclass names.
 
     @abstractmethod
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
         """The recursion's favourite first. Its own figures serve to find them, and nothing else."""
 
     @abstractmethod
@@ -68,6 +68,12 @@ class Objective(ABC):
     @abstractmethod
     def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
         """A quick `on_table`, for which one `sample` of the policy's totals is at hand."""
+
+    def on_episodes(self, model: Model, choose: Chooser, sampling: Sampling) -> Estimate:
+        n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.horizon)
+        batch = int(max(sampling.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
+        totals = totals_in_batches(model, choose, _N_REPEATS, batch, sampling.seed)
+        return from_episodes(self.risk, totals)
 
 
 class _WithTarget(Objective):
@@ -84,10 +90,7 @@ class _WithTarget(Objective):
         return Estimate.around(self.risk(totals, chances / _N_REPEATS), repeats.margin)
 
     def on_fresh_noise(self, model: Model, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
-        n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.horizon)
-        batch = int(max(sampling.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
-        totals = totals_of_thresholds(model, policy, _N_REPEATS, batch, sampling.seed)
-        return from_episodes(self.risk, totals)
+        return self.on_episodes(model, policy.choose, sampling)
 
     def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
         return self.risk(sample.earned, sample.chances)
@@ -99,7 +102,7 @@ class _MeanCVaR(_WithTarget):
     for utility(y) = (1 - weight) * y + weight / (1 - alpha) * min(y, 0).
     """
 
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
         mean_weight = 1 - self.risk.weight
         if mean_weight == 1:
             return [search.neutral_policy]
@@ -139,7 +142,7 @@ def _tail_scale(solution: SurplusSolution, hinge: Utility) -> float:
 class _VaR(_WithTarget):
     """The largest target that is missed with a chance of at most 1 - alpha."""
 
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
         tail = 1 - self.risk.alpha
         cost = search.caution.prior_deviation or 1.0  # Of a miss, in the units that caution has.
         solution = search.maximize(Utility(0.0, 0.0, step=cost, tail=tail), _VAR_POINTS)
@@ -180,7 +183,7 @@ class _WithoutTarget(Objective):
 
 
 class _Mean(_WithoutTarget):
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
         return [search.neutral_policy]
 
     def best_value(self, table: Table) -> float:
@@ -188,22 +191,20 @@ class _Mean(_WithoutTarget):
 
 
 class _Entropic(_WithoutTarget):
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
-        solution = solve_entropic(search.table, self.risk.aversion, search.caution)
-        return [ThresholdPolicy.of_table(solution.policy)]
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
+        return [ThresholdPolicy.of_table(search.entropic(self.risk.aversion).policy)]
 
     def best_value(self, table: Table) -> float:
         return solve_entropic(table, self.risk.aversion, Caution()).value
 
 
 class _EVaR(_WithoutTarget):
-    def policies(self, search: Search) -> list[ThresholdPolicy]:
-        _, aversion = best_evar(search.table, self.risk.alpha, search.caution)
-        solution = solve_entropic(search.table, aversion, search.caution)
-        return [ThresholdPolicy.of_table(solution.policy)]
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
+        _, aversion = best_evar(search.entropic, self.risk.alpha)
+        return [ThresholdPolicy.of_table(search.entropic(aversion).policy)]
 
     def best_value(self, table: Table) -> float:
-        return best_evar(table, self.risk.alpha, Caution())[0]
+        return best_evar(Search(table).entropic, self.risk.alpha)[0]
 
 
 _OBJECTIVES: dict[type, Callable[[Any], Objective]] = {

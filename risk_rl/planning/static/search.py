@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -20,6 +21,21 @@ _WORK, _MOST_POINTS = 1e7, 2**15
 _POINTS_PER_ROOT_STAGE, _FEWEST_POINTS = 40, 160
 
 
+class Recursions(Protocol):
+    """What an objective needs of a search. `Search` explains each."""
+
+    @property
+    def caution(self) -> Caution: ...
+    @property
+    def neutral(self) -> EntropicSolution: ...
+    @property
+    def neutral_policy(self) -> ThresholdPolicy: ...
+    @property
+    def is_large(self) -> bool: ...
+    def entropic(self, aversion: float) -> EntropicSolution: ...
+    def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution: ...
+
+
 @dataclass(frozen=True)
 class Search:
     """Without `n_points` for each curve, it takes as many as suit the table."""
@@ -30,7 +46,7 @@ class Search:
 
     @cached_property
     def neutral(self) -> EntropicSolution:
-        return solve_entropic(self.table, 0.0, self.caution)
+        return self.entropic(0.0)
 
     @cached_property
     def neutral_policy(self) -> ThresholdPolicy:
@@ -40,6 +56,9 @@ class Search:
     def is_large(self) -> bool:
         """Whether even the fewest points take all the work that is allowed."""
         return self._affordable_points <= self.fewest_points
+
+    def entropic(self, aversion: float) -> EntropicSolution:
+        return solve_entropic(self.table, aversion, self.caution)
 
     def maximize(self, utility: Utility, fineness: int = 1) -> SurplusSolution:
         """`fineness` multiplies the points."""

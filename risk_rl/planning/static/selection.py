@@ -4,14 +4,17 @@ Candidates are compared on other noise than they were planned on, and the winner
 on yet other noise. So neither planning nor this choice flatters it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.model import Model
 from risk_rl.planning.cross_validation import Refit, held_out_value
 from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.plan import StaticPlan
 from risk_rl.planning.static.curves import ROUNDING
 from risk_rl.planning.static.objectives import Objective, Sampling, objective_for
@@ -19,6 +22,7 @@ from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
 
+Candidate = TypeVar("Candidate")
 # As shares of the effort that the winner's value gets:
 _GLANCE = 0.02  # Enough if the favourite is clearly ahead, as it mostly is.
 _CLOSE_LOOK = 0.5
@@ -47,13 +51,28 @@ def best_plan(
     On a log's model, `refit` makes a plan from part of the rows as the candidates were made.
     """
     objective = objective_for(risk)
-    best = _best_of(model, objective, candidates, Sampling(seed + _CHOOSING_SEED, n_scenarios))
+    measure = partial(_measure, model, objective)
+    best = _best_of(candidates, measure, Sampling(seed + _CHOOSING_SEED, n_scenarios))
     plan = _plan_of(model, risk, best)
     if model.log:  # It has no other luck than that of its rows, so some of them are held out.
         measurement = partial(held_out_value, model, plan, objective.risk, refit, seed)
         return replace(plan, measurement=measurement, trained_on=model.log.digest)
     sampling = Sampling(seed + _MEASURING_SEED, n_scenarios)
-    return plan.with_estimate(partial(_measure, model, objective, best, sampling))
+    return plan.with_estimate(partial(measure, best, sampling))
+
+
+def best_plan_on_grid(
+    model: Model, risk: RiskMeasure, candidates: list[GridPolicy], n_scenarios: int, seed: int
+) -> StaticPlan:
+    """The same. Every measure is taken of episodes, since only those follow the true process."""
+    objective = objective_for(risk)
+
+    def measure(policy: GridPolicy, sampling: Sampling) -> Estimate:
+        return objective.on_episodes(model, policy.choose, sampling)
+
+    best = _best_of(candidates, measure, Sampling(seed + _CHOOSING_SEED, n_scenarios))
+    measurement = partial(measure, best, Sampling(seed + _MEASURING_SEED, n_scenarios))
+    return replace(_plan_of(model, risk, best.thresholds), on_grid=best, measurement=measurement)
 
 
 def favourite_plan(model: Model, risk: RiskMeasure) -> StaticPlan:
@@ -64,16 +83,16 @@ def favourite_plan(model: Model, risk: RiskMeasure) -> StaticPlan:
 
 
 def _best_of(
-    model: Model, objective: Objective, candidates: list[ThresholdPolicy], sampling: Sampling
-) -> ThresholdPolicy:
+    candidates: list[Candidate],
+    measure: Callable[[Candidate, Sampling], Estimate],
+    sampling: Sampling,
+) -> Candidate:
     """All meet the same noise. The earlier wins where the measurement cannot tell."""
     if len(candidates) == 1:
         return candidates[0]
 
     def measured(effort: float) -> list[Estimate]:
-        return [
-            _measure(model, objective, one, sampling._replace(effort=effort)) for one in candidates
-        ]
+        return [measure(one, sampling._replace(effort=effort)) for one in candidates]
 
     favourite, *rivals = measured(_GLANCE)
     if all(rival.high < favourite.low for rival in rivals):

@@ -5,17 +5,28 @@ to find candidates, and are never reported.
 """
 
 import warnings
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from risk_rl.checks import whole_number
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
+from risk_rl.planning.grids.coarser import require_grid, static_verdict
+from risk_rl.planning.grids.edges import edge_notes
+from risk_rl.planning.grids.noise import scenarios_of
 from risk_rl.planning.plan import StaticPlan
+from risk_rl.planning.static.grid_search import WORK_PER_SCENARIO, GridSearch
 from risk_rl.planning.static.objectives import objective_for
 from risk_rl.planning.static.promises import promise_of
 from risk_rl.planning.static.search import Search
-from risk_rl.planning.static.selection import best_plan, candidates_for, favourite_plan
+from risk_rl.planning.static.selection import (
+    best_plan,
+    best_plan_on_grid,
+    candidates_for,
+    favourite_plan,
+)
 from risk_rl.planning.static.table import table_of
 
 _MORE_SCENARIOS = 8  # The factor for planning again after a broken promise,
@@ -25,14 +36,25 @@ _FEWEST_POINTS = 16  # That a user may ask for.
 
 
 def solve_static(
-    problem: Problem, risk: RiskMeasure, n_scenarios: int = 50_000, seed: int = 0
+    problem: Problem,
+    risk: RiskMeasure,
+    n_scenarios: int = 50_000,
+    seed: int = 0,
+    *,
+    check_grid: bool = False,
 ) -> StaticPlan:
     """The policy with the best `risk` of the episode's total reward.
 
     It takes Mean, VaR, CVaR, MeanCVaR, Entropic and EVaR. A finite model is solved as it is, and
     any other on `n_scenarios` draws for each stage, or on more if fresh episodes contradict those.
+    With a `Grid`, `check_grid` also plans on half as many points, to say whether more would pay.
     """
-    return _solve(model_of(problem), risk, n_scenarios, seed, None)
+    model = model_of(problem)
+    if not check_grid:
+        return _solve(model, risk, n_scenarios, seed, None)
+    require_grid(model)
+    plan = _solve(model, risk, n_scenarios, seed, None)
+    return replace(plan, grid_notes=(*plan.grid_notes, check_plan(model, plan, n_scenarios, seed)))
 
 
 def solve_static_cvar(
@@ -52,7 +74,42 @@ def _solve(
     model: Model, risk: RiskMeasure, n_scenarios: int, seed: int, n_points: int | None
 ) -> StaticPlan:
     objective_for(risk)  # Refuse before the wait.
-    return Solver(model, n_scenarios, seed, n_points).plan(risk)
+    plan = solver_for(model, n_scenarios, seed, n_points).plan(risk)
+    if not plan.on_grid:
+        return plan
+    notes = edge_notes(model, plan.on_grid.choose, risk, seed)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return replace(plan, grid_notes=tuple(notes))
+
+
+def check_plan(model: Model, plan: StaticPlan, n_scenarios: int, seed: int) -> str:
+    """Whether more points would pay. The coarser grid meets the very same scenarios."""
+    scenarios = scenarios_of(model, n_scenarios, seed, WORK_PER_SCENARIO)
+    coarse = GridSolver(GridSearch(model.coarser(), scenarios), n_scenarios, seed).plan(plan.risk)
+    assert plan.on_grid and coarse.on_grid
+    return static_verdict(model, plan.risk, plan.on_grid.choose, coarse.on_grid.choose, seed)
+
+
+def solver_for(
+    model: Model, n_scenarios: int, seed: int, n_points: int | None = None
+) -> "Solver | GridSolver":
+    if not model.real:
+        return Solver(model, n_scenarios, seed, n_points)
+    scenarios = scenarios_of(model, n_scenarios, seed, WORK_PER_SCENARIO)
+    return GridSolver(GridSearch(model, scenarios, n_points), n_scenarios, seed)
+
+
+class GridSolver(NamedTuple):
+    """Plans on one model with a `Grid`, for any objective."""
+
+    search: GridSearch
+    n_scenarios: int
+    seed: int
+
+    def plan(self, risk: RiskMeasure) -> StaticPlan:
+        candidates = self.search.candidates(objective_for(risk), self.seed)
+        return best_plan_on_grid(self.search.model, risk, candidates, self.n_scenarios, self.seed)
 
 
 class Solver:
@@ -90,4 +147,4 @@ class Solver:
     def _can_afford(self, n_scenarios: int) -> bool:
         n_calls = n_scenarios * int(self._search.table.allowed.sum())
         is_small = n_calls <= _MOST_CALLS and n_scenarios <= _MOST_SCENARIOS
-        return is_small and self._model.dynamics.is_compiled
+        return is_small and self._model.is_compiled

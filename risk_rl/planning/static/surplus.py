@@ -34,7 +34,7 @@ from risk_rl.planning.static.table import Table, entries_at, reward_at, row_at, 
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 # From this surplus on, the (t, state) numbered `owner` takes this action.
-_SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.int64)])
+SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.int64)])
 _SCREENING = 4  # Actions are screened on this many times fewer points.
 _LEAST_CLAIM = 0.2  # Of an action that is best anywhere. A whole curve spans about 12 in log-odds.
 _POINT_COST = 100  # Choosing and keeping a point takes as long as this many outcomes do at it.
@@ -155,7 +155,7 @@ def _back_up(
     """Find the curves of these stages and states, and return their switches."""
     recursion, scratch = borrow((recursion, scratch))
     table, curves, sizes = recursion.table, recursion.curves, recursion.sizes
-    switches, n_switches = np.empty(0, _SWITCH), 0
+    switches, n_switches = np.empty(0, SWITCH), 0
     for t in range(end_t - 1, first_t - 1, -1):
         now, later = t % 2, (t + 1) % 2
         for state in range(first_state, end_state):
@@ -285,7 +285,7 @@ def _note_switches(vertices: np.ndarray, owner: int, switches: np.ndarray) -> in
 def _with_room(switches: np.ndarray, size: int) -> np.ndarray:
     if size <= len(switches):
         return switches
-    larger = np.empty(2 * size, _SWITCH)
+    larger = np.empty(2 * size, SWITCH)
     for i in range(len(switches)):
         larger[i] = switches[i]
     return larger

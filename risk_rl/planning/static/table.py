@@ -11,7 +11,7 @@ from risk_rl.planning.static.scenarios import atoms_of
 
 ENDED = -1  # The next state of an outcome that ends the episode.
 # A discount's powers stop here, before they round to 0 and make all actions look alike.
-_LEAST_WEIGHT = 1e-100
+LEAST_WEIGHT = 1e-100
 
 
 class Table(NamedTuple):
@@ -86,7 +86,7 @@ def reward_at(table: Table, t: int, entry: int) -> float:
 @inline
 def weight_at(table: Table, t: int) -> float:
     """What a reward of 1 at t is worth at t = 0."""
-    return max(table.discount ** float(t), _LEAST_WEIGHT)
+    return max(table.discount ** float(t), LEAST_WEIGHT)
 
 
 def _only(policy: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -1,0 +1,206 @@
+"""A stage's draws of the noise, condensed to a few that stand for all.
+
+A grid has too many cells for each to meet every draw. So the draws are clustered, by what they do
+in a few cells, and each cluster is replaced by its most typical draw. That is always noise that can
+occur, and a rare disaster gets a cluster of its own, with its true chance.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from risk_rl.checks import whole_number
+from risk_rl.compiling import borrow, inline, jit
+from risk_rl.memory import require_memory
+from risk_rl.model import Model, batches
+from risk_rl.planning.stage import draw_scenarios, in_parallel
+
+_N_PROBES = 16  # The cells in which the draws are tried.
+_UNEXPLAINED = 0.01  # Clusters are split until no more of the variance lies within them,
+_ENOUGH = 96  # or there are this many,
+_FEWEST, _MOST = 16, 2048  # but on a small grid there are more, within these limits.
+_DRAW_COST = 200  # Condensing a draw takes as long as looking at this many outcomes.
+_BYTES_PER_DRAW = 1000.0
+_CLUSTER = np.dtype(
+    [
+        ("first", np.int64),  # Its draws are `order[first:end]`.
+        ("end", np.int64),
+        ("weight", np.float64),
+        ("squares", np.float64),  # The weighted sum of squared distances from its centre.
+        ("widest", np.int64),  # The feature that has most of that.
+    ]
+)
+_known: WeakKeyDictionary[Model, dict[tuple, list["Scenarios"]]] = WeakKeyDictionary()
+
+
+class Scenarios(NamedTuple):
+    """Of one stage."""
+
+    noise: np.ndarray  # (noise size, n)
+    weights: np.ndarray
+
+
+def scenarios_of(model: Model, n_scenarios: int, seed: int, work: float) -> list[Scenarios]:
+    """For each stage, from the draws that any solver would make. See `count_for` on `work`."""
+    n_scenarios = whole_number("n_scenarios", n_scenarios)
+    require_memory(_BYTES_PER_DRAW * n_scenarios, f"{n_scenarios:,} scenarios")
+    found, key = _known.setdefault(model, {}), (n_scenarios, seed, work)
+    if key not in found:
+        stages = {}
+
+        def condense_stages(part: slice) -> None:
+            for t in range(part.start, part.stop):
+                noise = draw_scenarios(model, t, n_scenarios, seed)
+                draws = Scenarios(noise, np.ones(noise.shape[1]))
+                stages[t] = condensed(model, t, draws, count_for(model, work * n_scenarios))
+
+        in_parallel(condense_stages, model.horizon, _DRAW_COST * n_scenarios * model.horizon)
+        found[key] = [stages[t] for t in range(model.horizon)]
+    return found[key]
+
+
+def count_for(model: Model, work: float) -> int:
+    """The fewest scenarios to keep, if all cells together can afford `work` outcomes."""
+    return int(np.clip(work / math.prod(model.shape), _FEWEST, _MOST))
+
+
+def condensed(model: Model, t: int, draws: Scenarios, fewest: int) -> Scenarios:
+    """At least `fewest`, where there are as many that differ. Their weights add up to 1."""
+    noise, weights = draws
+    if len(weights) > fewest:
+        features = _standardized(_effects(model, t, noise), weights)
+        clusters = np.zeros(max(fewest, _ENOUGH), _CLUSTER)
+        typical, weights = _cluster(features, weights, fewest, clusters)
+        noise = noise[:, typical]
+    return Scenarios(np.ascontiguousarray(noise), weights / weights.sum())
+
+
+def _effects(model: Model, t: int, noise: np.ndarray) -> list[np.ndarray]:
+    """The noise, and each part of its outcome in some cells: first the extreme ones."""
+    assert model.real
+    states, actions = (coordinates.points for coordinates in model.layout.coordinates)
+    rng, effects = np.random.default_rng(t), list(noise)
+    extremes = [(state, action) for state in (0, -1) for action in (0, -1)]
+    others = rng.integers((len(states), 2**31), size=(_N_PROBES - len(extremes), 2)).tolist()
+    with model.real.batch(noise) as batch:
+        for state, rank in extremes + others:
+            allowed = np.flatnonzero(model.dynamics.allowed[t, state])
+            _try_cell(batch, t, states[state], actions[allowed[rank % len(allowed)]])
+            effects += [row.copy() for row in batch.outputs if row.min() < row.max()]
+    return effects
+
+
+@jit
+def _try_cell(batch: batches.Batch, t: int, state: np.ndarray, action: np.ndarray) -> None:
+    batch = borrow(batch)
+    batches.set_cell(batch, t, state, action)
+    batches.apply(batch)
+
+
+def _standardized(effects: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """(draws, features), each with a mean of 0 and a variance of 1."""
+    features = np.empty((len(effects), len(weights)), np.float32)
+    for effect, feature in zip(effects, features, strict=True):
+        _standardize(effect, weights, feature)
+    return np.ascontiguousarray(features.T)
+
+
+@partial(jit, fastmath={"reassoc"})
+def _standardize(values: np.ndarray, weights: np.ndarray, standardized: np.ndarray) -> None:
+    total = mean = squares = 0.0
+    for i in range(len(values)):
+        total += weights[i]
+        mean += weights[i] * values[i]
+    mean /= total
+    for i in range(len(values)):
+        squares += weights[i] * (values[i] - mean) ** 2
+    scale = math.sqrt(total / squares) if squares else 0.0
+    for i in range(len(values)):
+        standardized[i] = (values[i] - mean) * scale
+
+
+@jit
+def _cluster(
+    features: np.ndarray, weights: np.ndarray, fewest: int, clusters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve the loosest cluster, again and again. Give each one's typical draw, and its weight."""
+    order, moments = np.arange(len(weights)), np.empty((len(clusters), 2, features.shape[1]))
+    clusters[0].end, n = len(order), 1
+    _describe(features, weights, order, clusters[0], moments[0])
+    all_squares = clusters[0].squares
+    while n < len(clusters):
+        loosest, within = 0, 0.0
+        for i in range(n):
+            within += clusters[i].squares
+            if clusters[i].squares > clusters[loosest].squares:
+                loosest = i
+        if within == 0 or (n >= fewest and within <= _UNEXPLAINED * all_squares):
+            break
+        old, new = clusters[loosest], clusters[n]
+        middle = _partition(features, order, old, moments[loosest, 0, old.widest])
+        if middle in (old.first, old.end):  # Its draws differ only by rounding.
+            old.squares = 0.0
+            continue
+        new.first, new.end, old.end = middle, old.end, middle
+        for i in (loosest, n):
+            _describe(features, weights, order, clusters[i], moments[i])
+        n += 1
+
+    typical, totals = np.empty(n, np.int64), np.empty(n)
+    for i in range(n):
+        typical[i] = _nearest(features, order[clusters[i].first : clusters[i].end], moments[i, 0])
+        totals[i] = clusters[i].weight
+    return typical, totals
+
+
+@inline
+def _describe(
+    features: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    cluster: np.record,
+    moments: np.ndarray,
+) -> None:
+    """Fill in the cluster's record, and make `moments[0]` its centre."""
+    sums, squares, total = moments[0], moments[1], 0.0
+    for j in range(len(sums)):
+        sums[j] = squares[j] = 0.0
+    for draw in order[cluster.first : cluster.end]:
+        row, weight = features[draw], weights[draw]
+        total += weight
+        for j in range(len(sums)):
+            sums[j] += weight * row[j]
+            squares[j] += weight * row[j] * row[j]
+    cluster.weight, cluster.squares, cluster.widest = total, 0.0, 0
+    for j in range(len(sums)):
+        squares[j] = max(squares[j] - sums[j] ** 2 / total, 0.0)
+        sums[j] /= total
+        cluster.squares += squares[j]
+        if squares[j] > squares[cluster.widest]:
+            cluster.widest = j
+
+
+@inline
+def _partition(features: np.ndarray, order: np.ndarray, cluster: np.record, cut: float) -> int:
+    """Move to the front its draws whose widest feature is below the cut, and give their end."""
+    middle = cluster.first
+    for i in range(cluster.first, cluster.end):
+        draw = order[i]
+        order[i], order[middle] = order[middle], draw
+        middle += features[draw, cluster.widest] < cut
+    return middle
+
+
+@partial(inline, forceinline=False, fastmath={"reassoc", "contract"})
+def _nearest(features: np.ndarray, draws: np.ndarray, centre: np.ndarray) -> int:
+    nearest, least = 0, np.inf
+    for draw in draws:
+        row, distance = features[draw], 0.0
+        for j in range(len(centre)):
+            distance += (row[j] - centre[j]) ** 2
+        if distance < least:
+            nearest, least = draw, distance
+    return nearest
