@@ -69,11 +69,11 @@ class _Asker:
             rows = self._actions.chosen(given, earned.shape)
         except Exception:  # It takes no arrays, or not in this way. A real fault shows again.
             return None
-        if not self._is_confirmed and np.ptp(states, axis=0).any():
+        if not self._is_confirmed:
             with suppress(Exception):  # It takes only arrays.
                 if not np.allclose(self._one_by_one(t, states[-1:], earned[-1:]), rows[-1]):
                     return None  # It is random, or mixes the states, as a sum over parts would.
-            self._is_confirmed = True
+            self._is_confirmed = bool(np.ptp(states, axis=0).any())  # Else that showed little.
         return rows
 
     def _one_by_one(self, t: int, states: np.ndarray, earned: np.ndarray) -> np.ndarray:

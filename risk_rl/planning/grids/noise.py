@@ -22,6 +22,8 @@ _N_PROBES = 16  # The cells in which the draws are tried.
 _UNEXPLAINED = 0.01  # Clusters are split until no more of the variance lies within them,
 _ENOUGH = 96  # or there are this many,
 _FEWEST, _MOST = 16, 2048  # but on a small grid there are more, within these limits.
+_RIDGE = 0.01  # Features that differ by less than this variance are calibrated as one,
+_MOST_TILT = 0.5  # and no chance changes by more than this share.
 _DRAW_COST = 200  # Condensing a draw takes as long as looking at this many outcomes.
 _BYTES_PER_DRAW = 1000.0
 _CLUSTER = np.dtype(
@@ -74,8 +76,17 @@ def condensed(model: Model, t: int, draws: Scenarios, fewest: int) -> Scenarios:
         features = _standardized(_effects(model, t, noise), weights)
         clusters = np.zeros(max(fewest, _ENOUGH), _CLUSTER)
         typical, weights = _cluster(features, weights, fewest, clusters)
-        noise = noise[:, typical]
+        noise, weights = noise[:, typical], _calibrated(features[typical], weights / weights.sum())
     return Scenarios(np.ascontiguousarray(noise), weights / weights.sum())
+
+
+def _calibrated(features: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """A typical draw is not its cluster's mean. So tilt the chances until the means are right."""
+    means = chances @ features
+    centred = features - means
+    covariance = centred.T @ (chances[:, None] * centred) + _RIDGE * np.eye(len(means))
+    tilts = centred @ np.linalg.solve(covariance, -means)
+    return chances * (1 + tilts * min(1.0, _MOST_TILT / (abs(tilts).max() or 1.0)))
 
 
 def _effects(model: Model, t: int, noise: np.ndarray) -> list[np.ndarray]:
