@@ -11,14 +11,16 @@ class TooLargeError(ValueError, MemoryError):
     """A table would not fit in the memory that this process may use."""
 
 
-def require_memory(n_bytes: float, what: str) -> None:
+def require_memory(
+    n_bytes: float, what: str, fix: str = "make the problem smaller or coarser"
+) -> None:
     if n_bytes < 1e7:  # Reading the limits would cost more than solving so small a problem.
         return
     limit, source = min([(2.0**40, "we allow"), *_machine(), *_ulimits(), *cgroup_limits()])
     if n_bytes > limit:
         raise TooLargeError(
             f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and {source} "
-            f"{limit / 1e9:,.1f} GB; make the problem smaller or coarser"
+            f"{limit / 1e9:,.1f} GB; {fix}"
         )
 
 
