@@ -1,25 +1,23 @@
 """Logged transitions, as numbers that the learners and `Model.from_transitions` can use."""
 
 import hashlib
-import unicodedata
 import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from risk_rl.checks import whole_number
-from risk_rl.model.columns import Transitions, columns_of
+from risk_rl.memory import require_memory
+from risk_rl.model.columns import Transitions
+from risk_rl.model.labels import Lookup, labels_of
 from risk_rl.model.outcomes import Outcomes, tabulate
 from risk_rl.model.parts import Layout, Parts
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_FLAGS = dict.fromkeys(("1", "1.0", "true", "yes", "y", "t"), True)
-_FLAGS |= dict.fromkeys(("0", "0.0", "false", "no", "n", "f"), False)
+_MEMORY_PER_CELL = 8  # Of (horizon, states, actions), in bytes: the least that any solver needs.
+_MEMORY_PER_STATE = 16  # At each stage: a value and an action.
+_MEMORY_PER_LISTED_CELL = 48  # While the outcomes are listed, for each stage that t tells apart.
 
 
 class Entries(NamedTuple):
@@ -47,13 +45,16 @@ class Entries(NamedTuple):
     def counts(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.bincount(self.cells, minlength=int(np.prod(shape))).reshape(shape)
 
-    def outcomes(self, shape: tuple[int, ...], has_stand_in: bool) -> Outcomes:
-        """Equal entries are merged."""
-        ordered = self.take(np.lexsort((self.rewards, self.cells * shape[1] + self.next_states)))
+    def merged(self, n_states: int) -> tuple[Self, np.ndarray]:
+        """Sorted by cell, with equal entries as one, and how many went into each."""
+        ordered = self.take(np.lexsort((self.rewards, self.cells * n_states + self.next_states)))
         differs = np.any([np.diff(column) != 0 for column in ordered[:3]], axis=0)
         firsts = np.flatnonzero(np.append(True, differs))
-        cells, next_states, rewards, _ = ordered.take(firsts)
-        weights = np.add.reduceat(ordered.weights, firsts)
+        merged = ordered.take(firsts)._replace(weights=np.add.reduceat(ordered.weights, firsts))
+        return merged, np.diff(firsts, append=len(self.cells))
+
+    def outcomes(self, shape: tuple[int, ...], has_stand_in: bool) -> Outcomes:
+        (cells, next_states, rewards, weights), _ = self.merged(shape[1])
         chances = weights / np.bincount(cells, weights)[cells]
         table = tabulate(shape[0], Layout.of(*shape[1:]), cells, chances, next_states, rewards)
         return table._replace(has_stand_in=has_stand_in)
@@ -80,7 +81,9 @@ class Log:
     def digest(self) -> str:
         """The same for the same steps, in any order and from any kind of file."""
         rewards = self.reward.astype(np.float32) + 0.0  # Text loses the last digits, and -0.
-        steps = np.array([self.state, self.action, self.next_state, rewards], "<f8")
+        state, next_state = _ids(self.layout.states, np.array([self.state, self.next_state]))
+        action = _ids(self.layout.actions, self.action)
+        steps = np.array([state, action, next_state, rewards], "<f8")
         return hashlib.sha256(steps[:, np.lexsort(steps)].tobytes()).hexdigest()
 
     def take(self, rows: np.ndarray) -> Self:
@@ -101,6 +104,31 @@ class Log:
     @property
     def has_labels(self) -> bool:
         return not all(parts.is_numbered for parts in self.layout)
+
+    def states_and_stand_in(self) -> Parts:
+        """With a last state for the end of an episode; see `entries`."""
+        states = self.layout.states
+        if states.is_numbered:
+            return Parts.of("state", states.size + 1)
+        named = zip(states.names, states.labels, strict=True)
+        return Parts.listed({name: [*labels, "(ended)"] for name, labels in named})
+
+    def in_numbers(self, options: dict[str, Any]) -> dict[str, Any]:
+        """A `Model`'s options, with numbers in place of the states that are given by label."""
+        if self.layout.states.is_numbered:
+            return options
+        lookup, changed = Lookup(self.layout.states), dict(options)
+
+        def number(state: object) -> object:
+            place = lookup.get(state)
+            return state if place is None else place
+
+        if "initial_state" in options:
+            changed["initial_state"] = number(options["initial_state"])
+        for name in ("initial_distribution", "terminal_reward"):
+            if hasattr(options.get(name), "items"):
+                changed[name] = {number(state): x for state, x in options[name].items()}
+        return changed
 
     def starts(self) -> np.ndarray:
         """The share of its episodes that start in each state."""
@@ -153,153 +181,58 @@ def read_log(
     transitions: Transitions, horizon: int | None, n_states: int | None, n_actions: int | None
 ) -> Log:
     """The sizes are as given, or else the least that hold the log."""
-    columns = columns_of(transitions)
-    if "episode" in columns:  # Several may have been logged at once.
-        keys = [_numbers(columns["t"], "whole")] if "t" in columns else []
-        order = np.lexsort([*keys, columns["episode"].factorize()[0]])
-        columns = {role: column.iloc[order] for role, column in columns.items()}
-    n = len(columns["state"])
-    t = _numbers(columns["t"], "whole").astype(np.int64) if "t" in columns else None
-    flags = {
-        role: _flags(columns[role])
-        for role in ("terminated", "truncated", "done")
-        if role in columns
-    }
-    truncated = flags.get("truncated", np.zeros(n, bool))
-    terminated = flags.get("terminated", flags.get("done", np.zeros(n, bool)) & ~truncated)
+    from risk_rl.model.transitions import episodes, finding, numbering, values
 
-    is_last = np.any([np.arange(n) == n - 1, *flags.values()], axis=0)
-    if "episode" in columns:
-        is_last[:-1] |= np.diff(columns["episode"].factorize()[0]) != 0
-    elif t is not None:
-        is_last[:-1] |= np.diff(t) != 1
-    if "next_state" not in columns and not (flags or "episode" in columns or t is not None):
-        raise ValueError(
-            "the transitions lack the columns ['next_state']; without it, rows must be in order, "
-            "and have t, episode or done to say where episodes end"
-        )
-    (state, after), states = _numbered(
-        "state", n_states, columns["state"], columns.get("next_state")
-    )
-    (action, _), actions = _numbered("action", n_actions, columns["action"], None)
-    # A row with no next state leads to the row after it, if its episode is known to go on.
-    follows = (after < 0) & ~is_last & bool(flags or "episode" in columns or t is not None)
-    after = np.where(follows, np.roll(state, -1), after)
-    is_cut = (after < 0) & truncated & ~terminated
+    notes: list[str] = []
+    rows = values.Rows(finding.sheets_of(transitions, notes))
+    steps = episodes.steps_of(rows)
+    (both, states), ([action], actions) = numbering.numbered(rows, n_states, n_actions, notes)
+    t, state, after = steps.t, both[0], episodes.next_states(rows, steps, both)
+    reward = rows.numbers("reward")
+    weights = episodes.weights_of(rows, [state, action] if t is None else [t, state, action])
+
+    is_cut = (after < 0) & steps.truncated & ~steps.terminated
     if is_cut.any():
-        warnings.warn(
-            f"{is_cut.sum()} truncated rows have no next state, and are left out", stacklevel=3
-        )
-    terminated, after = terminated | (after < 0), np.where(after < 0, state, after)
+        notes.append(f"{is_cut.sum()} truncated rows have no next state, and are left out")
+    terminated = steps.terminated | (after < 0)
+    after = np.where(after < 0, state, after)
+    is_new = np.roll(steps.is_last | terminated | (after != np.roll(state, -1)), 1)
+    is_first = is_new if t is None else t == 0
+    episode = np.cumsum(is_new) if steps.episode is None else steps.episode
 
-    is_last |= terminated | (after != np.roll(state, -1))
-    is_first = np.roll(is_last, 1) if t is None else t == 0
-    if "episode" in columns:
-        episode = columns["episode"].factorize(use_na_sentinel=False)[0]
-    else:
-        episode = np.cumsum(np.roll(is_last, 1))
-    if t is None and horizon is None and "episode" in columns:
-        horizon = int(columns["episode"].value_counts().max())
-    if t is None and horizon is None:
-        raise ValueError("the transitions have no column t, so pass horizon=...")
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    if not (kept := (weights > 0) & ~is_cut).any():
+        raise rows.error("none of the transitions can be used")
+    columns = t, state, action, reward, after, terminated, weights, is_first, episode
+    log = Log(_horizon(horizon, t, steps.episode), Layout(states, actions), *columns)
+    _require_room(log)
+    return log.take(kept)
+
+
+def _horizon(given: int | None, t: np.ndarray | None, episode: np.ndarray | None) -> int:
     least = 1 if t is None else int(t.max()) + 1
-    horizon = whole_number("horizon", least if horizon is None else horizon, least)
-    ratios = (
-        _numbers(columns["likelihood_ratio"], "ratio")
-        if "likelihood_ratio" in columns
-        else np.ones(n)
-    )
-    kept = (ratios > 0) & ~is_cut
-    if not kept.any():
-        raise ValueError("none of the transitions can be used")
-    reward = _numbers(columns["reward"], "finite")
-    rows: tuple = t, state, action, reward, after, terminated, ratios, is_first, episode
-    return Log(horizon, Layout(states, actions), *rows).take(kept)
+    if given is not None:
+        return whole_number("horizon", given, least)
+    if t is not None:
+        return least
+    if episode is None:
+        raise ValueError("the transitions have no column t, so pass horizon=...")
+    return int(np.bincount(episode).max())
 
 
-def _numbered(
-    what: str, size: int | None, column: "pd.Series", after: "pd.Series | None"
-) -> tuple[np.ndarray, Parts]:
-    """(2, rows) numbers for the two columns, with -1 where `after` has none, and what they mean."""
-    import pandas as pd
-
-    _refuse(column, column.isna().to_numpy(), "given")
-    both = pd.concat([column, column[:0] if after is None else after]).astype(object)
-    both = both.map(_as_label, na_action="ignore")
-    codes, labels = pd.factorize(both.to_numpy(object))
-    if all(isinstance(label, Real) for label in labels):
-        _refuse(
-            both.rename(what),
-            np.array([*(x % 1 != 0 for x in labels), False])[codes],
-            "a whole number or a label",
-        )
-    if all(isinstance(label, int) and label >= 0 for label in labels):
-        places, least = np.array(labels, np.int64), max(labels) + 1
-        parts = Parts.of(what, whole_number(f"n_{what}s", least if size is None else size, least))
-    else:
-        _warn_of_lookalikes(what, labels)
-        ordered = sorted(labels, key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x)))
-        places, parts = (
-            pd.Index(ordered, dtype=object).get_indexer(labels),
-            Parts.listed({what: ordered}),
-        )
-        if size not in (None, len(ordered)):
-            raise ValueError(f"n_{what}s={size}, but the log has {len(ordered)} labels for {what}s")
-    numbers = np.append(places, -1)[codes]
-    return np.pad(numbers, (0, 2 * len(column) - len(numbers)), constant_values=-1).reshape(
-        2, -1
-    ), parts
+def _require_room(log: Log) -> None:
+    horizon, n_states, n_actions = log.shape
+    n_listed = (1 if log.t is None else horizon) * n_states * n_actions
+    n_bytes = horizon * n_states * (_MEMORY_PER_STATE + n_actions * _MEMORY_PER_CELL)
+    what = f"a horizon of {horizon:,}, with {n_states:,} states and {n_actions:,} actions,"
+    fix = "check horizon, n_states and n_actions, or put the log's states into fewer bins"
+    require_memory(n_bytes + n_listed * _MEMORY_PER_LISTED_CELL, what, fix)
 
 
-def _warn_of_lookalikes(what: str, labels: np.ndarray) -> None:
-    seen: dict[str, object] = {}
-    for label in labels:
-        twin = seen.setdefault(unicodedata.normalize("NFKC", str(label)).casefold(), label)
-        if twin != label:
-            warnings.warn(
-                f"{twin!r} and {label!r} count as two {what}s; spell them alike if they are one",
-                stacklevel=5,
-            )
-
-
-def _as_label(value: Any) -> object:
-    """A whole number however it is written, or else a number or text."""
-    value = (
-        value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
-    )
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        is_sequence = isinstance(value, np.ndarray | list | tuple)
-        return str(tuple(np.ravel(value).tolist()) if is_sequence else value).strip()
-    return int(number) if number.is_integer() else number
-
-
-def _numbers(column: "pd.Series", kind: str) -> np.ndarray:
-    import pandas as pd
-
-    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    usable, rule = np.isfinite(values), "finite, and written like -1234.5"
-    if kind != "finite":
-        usable &= (values >= 0) & ((values == np.floor(values)) | (kind == "ratio"))
-        rule = f"a {'whole ' * (kind == 'whole')}number of at least 0"
-    _refuse(column, ~usable, rule)
-    return values
-
-
-def _flags(column: "pd.Series") -> np.ndarray:
-    flags = (
-        column.astype(object)
-        .where(column.notna(), 0)
-        .astype(str)
-        .str.strip()
-        .str.lower()
-        .map(_FLAGS)
-    )
-    _refuse(column, flags.isna().to_numpy(), "true or false")
-    return flags.to_numpy(bool)
-
-
-def _refuse(column: "pd.Series", is_bad: np.ndarray, rule: str) -> None:
-    for row, value in column[is_bad].items():
-        raise ValueError(f"in row {row}, {column.name} must be {rule}, got {value!r}")
+def _ids(parts: Parts, numbers: np.ndarray) -> np.ndarray:
+    """The ids in the log, whether or not they were too large to be their own numbers."""
+    labels = labels_of(parts)
+    if parts.is_numbered or not all(isinstance(x, int) and x >= 0 for x in labels):
+        return numbers
+    return np.array(labels, float)[numbers]

@@ -6,7 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from risk_rl.market.reading import PriceFileError, files, read_prices
+from risk_rl.market.reading import PriceFileError, read_prices
+from risk_rl.tables import limits
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,7 +123,7 @@ def test_missing_and_damaged_files_are_refused(tmp_path):
 
 
 def test_the_size_limit_counts_what_a_zip_unpacks_to(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "inner.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("prices.csv", "0" * 10_001)
     with zipfile.ZipFile(tmp_path / "outer.zip", "w") as archive:

@@ -1,4 +1,4 @@
-"""Prices as one series: `files` gives grids, `table` their prices, and `stamps` their times."""
+"""Prices as one series: `grids` gives text, `table` its prices, and `stamps` their times."""
 
 from risk_rl.market.reading.options import PriceFileError
 from risk_rl.market.reading.series import read_prices

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from risk_rl.market.reading.spelling import key
+from risk_rl.tables.cells import key
 
 
 class Operator(NamedTuple):
@@ -35,6 +35,7 @@ OPERATORS = [
     Operator("ISO-NE", "hourending locationid", EASTERN, "locationalmarginalprice", dayfirst=False),
     Operator("ISO-NE", "date rtlmp (hrend|drybulb)", EASTERN, dayfirst=False, pads_spring=True),
     Operator("MISO", "node type value he1", UTC_MINUS_5, dayfirst=False),
+    Operator("Nord Pool", "deliverystart entryperarea.*", "Europe/Oslo"),
     Operator("NYISO", "timestamp ptid", EASTERN, "lbmpmwhr", "end within the hour", False),
     Operator("OMIE", "marginalpdbc", MADRID, header="Year Month Day Period Portugal Spain"),
     Operator("PJM", "datetimebeginningept", EASTERN, "totallmpda totallmprt", dayfirst=False),

@@ -1,8 +1,10 @@
 """What the caller can say about a file, and the errors that ask for it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import tzinfo
 from typing import NamedTuple
+
+from risk_rl.tables.errors import TableError
 
 
 class Options(NamedTuple):
@@ -15,7 +17,7 @@ class Options(NamedTuple):
     decimal: str | None
 
 
-class PriceFileError(ValueError):
+class PriceFileError(TableError):
     """A price file is unusable, or can be read in more than one way."""
 
 
@@ -25,9 +27,3 @@ class NoPrices(PriceFileError):
 
 class NoMatch(PriceFileError):
     """No row of a table matches `where`. Another table's rows still may."""
-
-
-def listing(choices: Iterable[object], limit: int = 30) -> str:
-    distinct = list(dict.fromkeys(choices))
-    rest = f" and {len(distinct) - limit:,} more" if len(distinct) > limit else ""
-    return ", ".join(map(repr, distinct[:limit])) + rest

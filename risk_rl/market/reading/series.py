@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, tzinfo
 from itertools import groupby
-from os import PathLike
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,17 +13,23 @@ import pandas as pd
 from risk_rl.checks import one_of
 from risk_rl.market.intervals import gaps_in, own_lengths, spread_out, usual_steps
 from risk_rl.market.reading import zones
-from risk_rl.market.reading.files import Grid, Loader, Source
-from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError, listing
-from risk_rl.market.reading.spelling import MISSING, each, is_date, is_number, key, tidy, words
-from risk_rl.market.reading.stamps import Stamps, UnknownDateOrder, read_stamps
-from risk_rl.market.reading.table import NOT_A_LABEL, Table, find_table, names_prices, read_numbers
+from risk_rl.market.reading.dates import UnknownDateOrder
+from risk_rl.market.reading.grids import PriceGrid, grids_in, values_found
+from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError
+from risk_rl.market.reading.spelling import is_date
+from risk_rl.market.reading.stamps import Stamps, read_stamps
+from risk_rl.market.reading.table import NOT_A_LABEL, PriceTable, find_table, likeness_to_prices
+from risk_rl.tables.cells import MISSING, each, key, tidy, words
+from risk_rl.tables.errors import TableError, listing
+from risk_rl.tables.numbers import is_number, numbers_in
+from risk_rl.tables.sources import Loader, Source, is_file_or_folder
 
+_WHICH_MARK = "Pass decimal='.' or decimal=','."
 _NO_LABEL = "Check timezone= and time_column=, or pass conflicts='first' (or last, or mean)"
 
 
 class Part(NamedTuple):
-    table: Table
+    table: PriceTable
     column: str
     rows: pd.DataFrame
     stamps: Stamps
@@ -64,9 +69,13 @@ def read_prices(
     one_of("conflicts", conflicts or "mean", ("first", "last", "mean"))
     zone = zones.zone_named(timezone) if isinstance(timezone, str) else timezone
     options = Options(price_column, where or {}, zone, time_column, stamps, dayfirst, decimal)
-    one = path_or_paths
-    is_one = isinstance(one, str | PathLike | pd.Series | pd.DataFrame) or hasattr(one, "read")
-    parts, notes = _read_parts([one] if is_one else [*one], Loader(encoding), options)  # type: ignore[misc]
+    one: Any = path_or_paths
+    is_one = isinstance(one, pd.Series | pd.DataFrame) or is_file_or_folder(one)
+    loader = Loader(values_found, encoding)
+    try:
+        parts, notes = _read_parts([one] if is_one else [*one], loader, options)
+    except TableError as error:
+        raise PriceFileError(str(error)) from error.__cause__
     first, rows = parts[0], pd.concat([part.rows.assign(part=i) for i, part in enumerate(parts)])
     rows = rows.dropna(subset="time").reset_index(names="position")
     known = sorted(filter(None, (part.stamps.zone for part in parts)), key=lambda x: x == UTC)
@@ -88,7 +97,7 @@ def read_prices(
     prices.attrs = {
         "unit": unit and "MWh",
         "market": " ".join(dict.fromkeys(map(str, market))).strip(),
-        "files": "\n".join(dict.fromkeys(p.name.partition(", sheet ")[0] for p in parts)),
+        "files": "\n".join(dict.fromkeys(part.table.grid.file for part in parts)),
     }
     return prices.dropna()
 
@@ -108,6 +117,9 @@ def _read_parts(sources: list, loader: Loader, options: Options) -> tuple[list[P
                 unmatched[grid.name] = str(error)
             except UnknownDateOrder:
                 undecided.append(grid)
+            except TableError as error:  # The fix may be to read another sheet.
+                others = [x for x in loader.skipped if x.startswith(f"{grid.file}, sheet ")]
+                raise PriceFileError("\nSkipped ".join([str(error), *others])) from None
         if len(empty) == seen:
             raise PriceFileError([*empty, *loader.skipped, f"{source}: holds no CSV or table."][0])
         notes += [f"Skipped {reason}" for reason in (*empty, *loader.skipped)]
@@ -122,21 +134,28 @@ def _read_parts(sources: list, loader: Loader, options: Options) -> tuple[list[P
     return parts, notes
 
 
-def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[Grid]:
-    """Of a workbook, the sheet that is asked for, or else those that name prices, if any does."""
+def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[PriceGrid]:
+    """Of a workbook, the sheet that is asked for, or else those that are most like prices."""
     asked = {key(str(x)) for name, x in options.where.items() if key(name) == "sheet"}
-    for _, group in groupby(loader.grids(source), lambda x: x.name.partition(", sheet ")[0]):
-        grids = {grid.name: grid for grid in group}
-        named = [n for n, x in grids.items() if x.sheet and names_prices(x, options.price_column)]
-        kept = [n for n, x in grids.items() if key(x.sheet) in asked] or named or [*grids]
-        loader.skipped += [f"{n}: it names no prices." for n in grids if not (asked or n in kept)]
-        yield from map(grids.__getitem__, kept)
+    for _, group in groupby(grids_in(loader, source), lambda grid: grid.file):
+        grids = list(group)
+        kept = [grid for grid in grids if key(grid.sheet) in asked] or _likeliest(grids, options)
+        fix = "other sheets are more like prices. To read it, pass where={'sheet': ...}."
+        loader.skipped += [f"{x.name}: {fix}" for x in grids if not (asked or x in kept)]
+        yield from kept
 
 
-def _read_part(grid: Grid, options: Options) -> Part:
+def _likeliest(grids: list[PriceGrid], options: Options) -> list[PriceGrid]:
+    if len(grids) == 1:
+        return grids
+    likeness = [likeness_to_prices(grid, options.price_column) for grid in grids]
+    return [grid for grid, own in zip(grids, likeness, strict=True) if own == max(likeness)]
+
+
+def _read_part(grid: PriceGrid, options: Options) -> Part:
     try:
         table, column = find_table(grid, options)
-        prices = read_numbers(table, column, options.decimal)
+        prices = numbers_in(table.rows, column, grid.separator, options.decimal, _WHICH_MARK)
         if not (priced := np.isfinite(prices)).any():
             raise NoPrices(f"{column!r} holds no price, only {listing(table.rows[column], 3)}.")
         stamps = read_stamps(table, column, priced, options)
@@ -144,7 +163,7 @@ def _read_part(grid: Grid, options: Options) -> Part:
         for row, cell in unread[~each(unread, lambda x: MISSING.fullmatch(tidy(x)), bool)].items():
             fix = "Check decimal=." if is_number(cell) else "Correct or empty it."
             raise PriceFileError(f"row {row}: {cell!r} is not a price. {fix}")
-    except PriceFileError as error:
+    except TableError as error:
         hint = " If names look garbled, pass encoding=." * (grid.is_guessed and "'" in str(error))
         raise type(error)(f"{grid.name}: {error}{hint}") from None
     rows = pd.DataFrame(dict(zip(("time", "end", "span", "offset"), stamps, strict=False)))

@@ -1,23 +1,16 @@
-"""What the text of one cell means. Days and times are seconds, and NaN where there is none."""
+"""The date or time that a cell spells. Both are seconds, and NaN where there is none."""
 
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
 from datetime import date
 from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+
+from risk_rl.tables.cells import tidy
 
 HOUR, DAY = 3600, 86400
 
-MISSING = re.compile(r"[-.?*]*|n[/.]?[ae]\.?|nan|null|none|missing|#.*", re.I)
-_UNIT = r"(?:[$€£¥]|[A-Z]{3}|kr\.?)(?: ?/ ?[MkK]W[Hh]r?)?"
-_NUMBER = re.compile(
-    rf"([-+(]?) ?(?:{_UNIT})? ?([-(]?)([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?) ?(?:{_UNIT})?([-)]?)"
-)
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _MONTH = rf"(?:{_MONTHS})[a-z]*"
 DATE = re.compile(
@@ -48,61 +41,6 @@ class Clock(NamedTuple):
     ordinal: float = nan  # a bare number: of an hour, or of a shorter period
     offset: float = nan  # from UTC
     repeat: bool = False  # marked as the second pass through a clock change, like 02X or 3B
-
-
-def tidy(text: str) -> str:
-    if not text.isascii():
-        text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
-    return " ".join(text.split())
-
-
-def key(name: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", tidy(name).casefold())
-
-
-def words(name: str) -> str:
-    """A name as lower-case words: "GMTIntervalEnd" is "gmt interval end"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", tidy(name))
-    return spaced.casefold()
-
-
-def each(cells: Any, meaning: Callable[[str], Any], dtype: type = float) -> np.ndarray:
-    """`meaning` of every cell, worked out once for each distinct text."""
-    codes, texts = pd.factorize(np.asarray(cells, dtype=object))
-    return np.array([meaning(text) for text in texts], dtype=dtype)[codes]
-
-
-def number(text: str, decimal: str = ".") -> float:
-    if text.replace(decimal, "", 1).removeprefix("-").isdecimal():
-        return float(text.replace(decimal, "."))
-    if not (match := _NUMBER.fullmatch(tidy(text))):
-        return nan
-    before, inside, digits, after = match.groups()
-    whole, _, fraction = digits.partition(decimal)
-    if _GROUPED.fullmatch(whole):
-        whole = re.sub(r"\D", "", whole)
-    elif "." in whole:
-        return nan
-    try:
-        size = float(f"{whole}.{fraction}" if fraction else whole)
-    except ValueError:
-        return nan
-    sign = {"": 1, "+": 1, "-": -1, "()": -1}.get(before + inside + after, nan)
-    return sign * size if np.isfinite(size) else nan
-
-
-def is_number(text: str) -> bool:
-    return not (np.isnan(number(text, ".")) and np.isnan(number(text, ",")))
-
-
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first cell that is a number with only one of the two."""
-    for text in cells:
-        fitting = [mark for mark in ".," if not np.isnan(number(text, mark))]
-        if len(fitting) == 1:
-            return fitting[0]
-    return None
 
 
 def day(text: str, dayfirst: bool) -> float:

@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, timezone, tzinfo
-from pathlib import PurePath
+from itertools import pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from risk_rl.market.reading import spelling, zones
-from risk_rl.market.reading.options import Options, PriceFileError, listing
-from risk_rl.market.reading.spelling import DATE, DAY, HOUR, each, is_clock, is_date, key, tidy
-from risk_rl.market.reading.table import TIME_NAME, Table, mostly
+from risk_rl.market.reading.dates import midnights
+from risk_rl.market.reading.options import Options, PriceFileError
+from risk_rl.market.reading.spelling import DATE, DAY, HOUR, is_clock, is_date
+from risk_rl.market.reading.table import TIME_NAME, PriceTable, mostly
+from risk_rl.tables.cells import each, key, tidy
+from risk_rl.tables.errors import listing
+from risk_rl.tables.numbers import read_number
 
 _END = re.compile(
     r"\b(end(s|ing|e)?|he|to|until|bis|fin)\b|(hour|time|interval|period)end|\bend(time|date)"
@@ -28,10 +32,6 @@ _RANGE_END = re.compile(r"(?:\S\s(?:-|to)\s|(?:^|\s)h?\d\d?(?::\d\d|h)?-h?(?!.*[
 _SERIAL_DAY_OF_1970 = 25569
 
 
-class UnknownDateOrder(PriceFileError):
-    """A table's dates fit day first and month first. Another table may tell which."""
-
-
 class Stamps(NamedTuple):
     instants: np.ndarray  # NaN for a row that has neither a time nor a price
     ends: bool
@@ -42,11 +42,13 @@ class Stamps(NamedTuple):
     assumed_starts: bool
 
 
-def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Options) -> Stamps:
+def read_stamps(
+    table: PriceTable, price_column: str, priced: np.ndarray, options: Options
+) -> Stamps:
     names = [n for n in table.labels if n != price_column and n in table.rows]
     names = [n for n in names if not _BOOKKEEPING.search(table.labels[n])]
     dates, times, label, side, last = _time_cells(table, names, options)
-    days, dayfirst = _days(table, dates, options.dayfirst)
+    days, dayfirst = midnights(table, dates, options.dayfirst)
     seconds, counts, offsets, repeat = each(times, spelling.clock).T
     if len(np.unique(offsets)) > 4:  # 00:00-01:00, 01:00-02:00 are ranges
         offsets = np.full(len(days), np.nan)
@@ -56,7 +58,7 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
         repeat = each(table.rows[flag], lambda cell: key(cell) in ("y", "yes", "true", "1"))
     numbered = np.isfinite(counts).sum() > np.isfinite(seconds).sum()
     if numbered and (minute := _named(names, "minute", "minutes")):
-        seconds, numbered = counts * HOUR + 60 * each(table.rows[minute], spelling.number), False
+        seconds, numbered = counts * HOUR + 60 * each(table.rows[minute], read_number), False
 
     valid = np.isfinite(days + (counts if numbered else seconds))
     for position in np.flatnonzero(priced & ~valid):
@@ -67,6 +69,7 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
     priced, repeat, marked = priced[valid], repeat[valid] == 1, np.isfinite(stated)
     zone, shown_zone = _zones(table, label, marked.all(), options.timezone)
 
+    is_counted = np.zeros(len(days), bool)
     if numbered:
         counts[_closes_day(days, counts * HOUR) & (counts.max() == 23)] = 24
         if counts.max() == 25:  # some files call the repeated hour 25, and list it in its place
@@ -83,6 +86,13 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
         ends = side == "end" or bool(side is None and (seconds == DAY).any() and seconds.all())
         wall = days + seconds
         local = wall if marked.all() else zones.localize(wall, zone, repeat, ends)
+        if not (ends or marked.any()):
+            elapsed = zones.counted_on(days, np.where(priced, seconds, np.nan), zone)
+            is_counted = np.isfinite(elapsed)
+            local = np.where(is_counted, elapsed, local)
+            if last is not None:  # A range from 24:00 is the 25th hour of a day that begins at 0.
+                is_extra = (seconds == DAY) & np.isin(days, days[seconds == 0])
+                local[is_extra & ~is_counted] = np.nan
     instants = np.full(len(valid), np.nan)
     instants[valid] = np.where(marked, wall - stated, local)
     if (lost := priced & np.isnan(instants[valid])).any():
@@ -95,7 +105,7 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
     spans = np.full(len(valid), np.nan)
     if last is not None and not numbered:
         until, own = _ends(wall, last[valid], dayfirst or options.dayfirst)
-        by_zone = zones.readings(until, zone)[0]
+        by_zone = np.where(is_counted, local + until - wall, zones.readings(until, zone)[0])
         until = np.where(marked, until - np.where(np.isnan(own), stated, own), by_zone)
         spans[valid] = until - instants[valid]
     fills_days_as_ends = wall.max() % DAY == 0 < wall.min() % DAY <= HOUR
@@ -103,7 +113,7 @@ def read_stamps(table: Table, price_column: str, priced: np.ndarray, options: Op
     return Stamps(instants, ends, spans, offsets, shown_zone, dayfirst, assumed)
 
 
-def _time_cells(table: Table, names: list[str], options: Options) -> tuple:
+def _time_cells(table: PriceTable, names: list[str], options: Options) -> tuple:
     """Each row's date and time as text, their label, the side that they mark, and any ends."""
     cells, label = _date_cells(table, names, options)
     dates, times = _split_dates(cells)
@@ -167,7 +177,7 @@ def _spelled_out(cells: np.ndarray) -> np.ndarray:
     """Spreadsheet serial numbers and Unix times as ISO text; other cells as they are."""
     if not mostly(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?|1\d{9}(\d{3})?(\.0)?", c) for c in cells[:9]):
         return cells
-    numbers = each(cells, lambda cell: spelling.number(cell.replace(",", ".")))
+    numbers = each(cells, lambda cell: read_number(cell.replace(",", ".")))
     unix = np.nanmax(numbers) > 1e9
     seconds = np.where(numbers > 1e12, numbers / 1000, numbers)
     seconds = seconds if unix else (numbers - _SERIAL_DAY_OF_1970) * DAY
@@ -176,7 +186,7 @@ def _spelled_out(cells: np.ndarray) -> np.ndarray:
     return np.where(known, texts.astype(str).astype(object) + ("Z" if unix else ""), cells)
 
 
-def _date_cells(table: Table, names: list[str], options: Options) -> tuple[np.ndarray, str]:
+def _date_cells(table: PriceTable, names: list[str], options: Options) -> tuple[np.ndarray, str]:
     """Each row's date, perhaps with a time, and the label that they stand under."""
     if options.time_column is not None:
         name = table.column(options.time_column, "time_column=")
@@ -202,13 +212,22 @@ def _date_cells(table: Table, names: list[str], options: Options) -> tuple[np.nd
     year, month, day = (_named(names, part) for part in ("year", "month", "day"))
     if year and month and day:
         return (table.rows[year] + "-" + table.rows[month] + "-" + table.rows[day]).to_numpy(), ""
-    in_title = set(filter(DATE.fullmatch, (x.rpartition(" FOR ")[2] for x in table.title)))
-    if len(in_title) == 1:
+    if len(in_title := _dates_in_title(table.title)) == 1:
         return np.full(len(table.rows), in_title.pop(), dtype=object), ""
     raise PriceFileError(f"no column holds dates. {table.hint('time_column=', table.rows)}")
 
 
-def _clock_column(table: Table, names: list[str]) -> str | None:
+def _dates_in_title(title: list[str]) -> set[str]:
+    """Those that fill a cell, unless the cell before says that the file was made on that day."""
+    dates = set()
+    for before, cell in pairwise(["", *title]):
+        is_caption = _BOOKKEEPING.search(before.casefold()) and not re.search(r"\d", before)
+        if DATE.fullmatch(date := cell.rpartition(" FOR ")[2]) and not is_caption:
+            dates.add(date)
+    return dates
+
+
+def _clock_column(table: PriceTable, names: list[str]) -> str | None:
     """The column that gives the time of day, or numbers the day's periods."""
     ranks = {}
     for name in names:
@@ -224,28 +243,7 @@ def _clock_column(table: Table, names: list[str]) -> str | None:
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _days(table: Table, dates: np.ndarray, dayfirst: bool | None) -> tuple[np.ndarray, bool | None]:
-    """Each row's midnight, and the order of day and month if the dates prove it."""
-    codes, texts = pd.factorize(dates)
-    read = {first: np.array([spelling.day(t, first) for t in texts]) for first in (True, False)}
-    if dayfirst is not None or np.array_equal(read[True], read[False], equal_nan=True):
-        return read[bool(dayfirst)][codes], None
-    known = {first: np.unique(days[np.isfinite(days)]) for first, days in read.items()}
-    failures = {first: np.isnan(days).sum() for first, days in read.items()}
-    if failures[True] != failures[False]:
-        proven = bool(failures[True] < failures[False])
-        return read[proven][codes], proven
-    example = texts[np.flatnonzero(np.abs(read[True] - read[False]) > 0)[0]]
-    file_name = re.sub(r"[-_]", "", PurePath(table.grid.name).name)
-    by_name = {f for f in read if f"{zones.as_index(known[f])[0]:%Y%m%d}" in file_name}
-    unbroken = {f for f in read if set(np.diff(known[f])) == {DAY}}
-    custom = {True if "." in example else table.operator.dayfirst} - {None}
-    if len(orders := by_name if len(by_name) == 1 else unbroken | custom) == 1:
-        return read[bool(orders.pop())][codes], None
-    raise UnknownDateOrder(f"{example!r} is ambiguous. Pass dayfirst=True or dayfirst=False.")
-
-
-def _zones(table: Table, label: str, is_marked: bool, given: tzinfo | None) -> tuple:
+def _zones(table: PriceTable, label: str, is_marked: bool, given: tzinfo | None) -> tuple:
     """The zone of the stamps that carry no offset, and the zone to show them in."""
     notes = _ZONE_NOTE.search(" ".join(table.title).casefold())
     stated = zones.zone_in(label) or zones.zone_in(notes[1][:12] if notes else "")
@@ -253,7 +251,7 @@ def _zones(table: Table, label: str, is_marked: bool, given: tzinfo | None) -> t
     is_absolute, others = stated == UTC or is_marked, " ".join(table.labels.values())
     written = [x for x in table.rows.iloc[0] if re.fullmatch(r"[A-Z][a-z]+/[A-Z]\w+", x)]
     usual = next((ZoneInfo(x) for x in written if x in available_timezones()), usual)
-    local = given or (table.grid.zones or {}).get(label) or usual
+    local = given or table.grid.zones.get(label) or usual
     local = local or zones.region_in(others if is_absolute else label)
     if not (stated or local or is_marked):
         raise PriceFileError("names no time zone. Pass timezone=, like 'Europe/Berlin' or 'UTC+1'.")
@@ -264,7 +262,9 @@ def _zones(table: Table, label: str, is_marked: bool, given: tzinfo | None) -> t
     return stated or local or UTC, local or (None if is_marked else stated)
 
 
-def _periods(table: Table, label: str, side: str, counts: np.ndarray, valid: np.ndarray) -> tuple:
+def _periods(
+    table: PriceTable, label: str, side: str, counts: np.ndarray, valid: np.ndarray
+) -> tuple:
     """Each row's period of the day, counted from 1, and the periods' length."""
     lengths = (m * 60 for m in (60, 30, 15, 5) if abs(counts.max() * m * 60 - DAY) <= HOUR)
     hourly = bool(_HOUR.search(label)) and counts.max() <= 25
@@ -279,7 +279,7 @@ def _periods(table: Table, label: str, side: str, counts: np.ndarray, valid: np.
         raise PriceFileError("the hours include neither 0 nor 24. Pass stamps='start' or 'end'.")
     for name, own in table.labels.items() if length == HOUR else ():
         if _PERIOD.search(own) and own not in label and name in table.rows:
-            parts = each(table.rows[name], spelling.number)[valid]
+            parts = each(table.rows[name], read_number)[valid]
             if 1 <= parts.min() <= parts.max() <= 12:
                 per_hour = 60 // table.operator.minutes if table.operator.minutes else parts.max()
                 if per_hour in (2, 4, 6, 12):

@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from risk_rl.market.reading import spelling
-from risk_rl.market.reading.files import HEAD_ROWS, Grid
+from risk_rl.market.reading.grids import PriceGrid
 from risk_rl.market.reading.operators import UNKNOWN, Operator, recognise
-from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError, listing
-from risk_rl.market.reading.spelling import MISSING, each, is_date, is_number, key, tidy, words
+from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError
+from risk_rl.market.reading.spelling import is_date
+from risk_rl.tables.cells import MISSING, each, key, tidy, words
+from risk_rl.tables.errors import listing
+from risk_rl.tables.headers import Table, head_of, table_of, table_under
+from risk_rl.tables.numbers import is_number, read_number
 
 TIME_NAME = re.compile(
     r"date|time|hour|period|interval|zeit|datum|fecha|\b(day|dt|ts|mtu|utc|gmt|he|hr|start|end"
     r"|year|month|minute|quarter|tag|stunde|hora|ora|heure|uur|data|dato|epoch|unix)\b"
 )
 _PRICE_NAME = re.compile(
-    r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk] ?wh|megawatt)"
+    r"pri[cjsx]|preis|precio|prezzo|lb?mp|rrp|(/|per) ?([mk] ?wh|megawatt)|^entry per area"
     r"|^(day.?ahead|real.?time|intra.?day|dam?|rtm?)( hourly| auction| ?\(\w{1,3}\))?$"
 )
 _PLACE = re.compile(r"(region(id)?|area|node|location|point)(name)?$")
@@ -28,10 +31,8 @@ NOT_A_LABEL = re.compile("|".join(x.pattern for x in (TIME_NAME, _WEATHER)))
 
 
 @dataclass
-class Table:
-    grid: Grid
-    rows: pd.DataFrame  # text under the header's names, indexed by row number
-    labels: dict[str, str]  # each column's name and units, as `words`
+class PriceTable(Table):
+    grid: PriceGrid
     title: list[str]  # the cells above the header
     operator: Operator
     notes: list[str]  # to warn of
@@ -44,9 +45,7 @@ class Table:
         return [cell for cell in map(tidy, cells) if not MISSING.fullmatch(cell)]
 
     def column(self, wanted: object, option: str) -> str:
-        name = tidy(str(wanted))
-        found = [c for c in self.rows if c == name] or [c for c in self.rows if key(c) == key(name)]
-        if len(found) == 1:
+        if len(found := _columns_named(wanted, self.rows)) == 1:
             return found[0]
         raise PriceFileError(f"no column is named {wanted!r}. {self.hint(option, self.rows)}")
 
@@ -64,68 +63,68 @@ def mostly(answers: Iterable[object]) -> bool:
     return sum(votes) > len(votes) / 2
 
 
-def names_prices(grid: Grid, wanted: str | None) -> bool:
-    """Whether it has a header for prices over rows of values, as notes and weather do not."""
-    rows = [*_head(grid.cells).values()]
-    cells = (cell for row in rows[:20] for cell in row)
-    is_named = any(key(x) == key(str(wanted)) or _PRICE_NAME.search(words(x)) for x in cells)
-    return is_named and mostly(map(_has_values, rows[-len(rows) // 2 :]))
+def likeness_to_prices(grid: PriceGrid, wanted: str | None) -> tuple[bool, bool, bool]:
+    """Whether it has the wanted column, an operator's header, and any name for prices.
+
+    Notes and weather have none of those over rows of values.
+    """
+    rows = [*head_of(grid.cells).values()]
+    if not mostly(map(_has_values, rows[-len(rows) // 2 :])):
+        return False, False, False
+    cells = [cell for row in rows[:20] for cell in row]
+    is_wanted = wanted is not None and bool(_columns_named(wanted, cells))
+    is_named = any(_PRICE_NAME.search(words(cell)) for cell in cells)
+    return is_wanted, is_named and recognise(cells) is not UNKNOWN, is_named
+
+
+def _columns_named(wanted: object, names: Iterable[str]) -> list[str]:
+    """Exactly, or else in any spelling, or else as the last key of a column in nested JSON."""
+    name, names = tidy(str(wanted)), list(names)
+    exact = [x for x in names if x == name]
+    alike = [x for x in names if key(x) == key(name)]
+    return exact or alike or [x for x in names if key(x.rpartition(".")[2]) == key(name) != ""]
 
 
 def _has_values(row: list[str]) -> bool:
     return sum(is_date(c) or is_number(c) or spelling.is_clock(c) for c in row[:50]) > 1
 
 
-def find_table(grid: Grid, options: Options) -> tuple[Table, str]:
+def find_table(grid: PriceGrid, options: Options) -> tuple[PriceTable, str]:
     """The table with one wanted price to a row, and the name of the prices' column."""
-    grid = grid._replace(cells=_dates_downward(grid.cells))
-    head = _head(grid.cells)
+    grid = replace(grid, cells=_dates_downward(grid.cells))
+    head = head_of(grid.cells)
     header, first_values = _find_header(head, options)
-    title = [cell for number in head if number < (header or first_values) for cell in head[number]]
-    operator = recognise(title + head.get(header, []))
-    given = head.get(header) or [*operator.header.split(), *[""] * grid.cells.shape[1]]
-    units = [n for n in head if header < n < first_values and not any(map(is_date, head[n]))]
-    units = units if header else []
-    labels: dict[str, str] = {}
-    for position, name in enumerate(given[: grid.cells.shape[1]]):
-        unique = name
-        while not unique or unique in labels:
-            unique = f"{unique} column {position + 1}".strip()
-        labels[unique] = words(" ".join([name, *(head[n][position] for n in units)]))
-    rows = grid.cells.loc[header + 1 if header else first_values :].drop(units)
-    rows = rows[(rows.to_numpy() != "").any(axis=1)].set_axis(list(labels), axis=1)
-    if header and grid.separator == "," and not given[-1]:
-        unnamed = rows.iloc[:, max(i for i, name in enumerate(given) if name) + 1 :].stack()
-        for row, _ in unnamed.index[unnamed.str.fullmatch(r"[\d.]+")]:
-            fix = "Put quotes around numbers that hold a comma, or name every column"
-            raise PriceFileError(f"row {row} has more cells than the header. {fix}.")
-    table = Table(grid._replace(cells=pd.DataFrame()), rows, labels, title, operator, [])
+    top = first_values if header is None else header
+    title = [cell for row in head if row < top for cell in head[row]]
+    if header is None:
+        operator = recognise(title)
+        found = table_of(grid.cells.loc[first_values:], operator.header.split())
+    else:
+        operator = recognise(title + head[header])
+        units = [n for n in head if header < n < first_values and not any(map(is_date, head[n]))]
+        found = table_under(grid, header, units)
+    labels, emptied = found.labels, replace(grid, cells=pd.DataFrame())
+    table = PriceTable(found.rows, labels, emptied, title, operator, [])
     for name, value in options.where.items():
         if grid.sheet and key(name) == "sheet" and "sheet" not in map(key, labels):
             table.rows = table.rows.assign(sheet=grid.sheet)
         _keep(table, table.column(name, "where="), value)
-    if times := _time_headers(list(labels) if header else []):
+    if times := _time_headers([] if header is None else list(labels)):
         return table, _stack(table, times, options.price_column and str(options.price_column))
     return table, _price_column(table, options.price_column or grid.column)
-
-
-def _head(cells: pd.DataFrame) -> dict[int, list[str]]:
-    """The first rows that are not empty, by row number."""
-    rows = cells.head(HEAD_ROWS).itertuples(name=None)
-    return {number: list(map(tidy, row)) for number, *row in rows if "".join(row).strip()}
 
 
 def _dates_downward(cells: pd.DataFrame) -> pd.DataFrame:
     """Turn a grid that has a column per day and a row per time of day."""
     if len(cells) < 400 and cells.size and _time_headers(list(cells[0])):
-        dated = [number for number, row in _head(cells).items() if any(map(is_date, row[1:]))]
+        dated = [number for number, row in head_of(cells).items() if any(map(is_date, row[1:]))]
         if len(dated) == 1 and mostly(map(is_date, cells.loc[dated[0]].iloc[1:])):
             return cells.loc[dated[0] :].T.set_axis(range(1, cells.shape[1] + 1))
     return cells
 
 
-def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int]:
-    """The row numbers of the header (0 if there is none) and of the first row of values."""
+def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int | None, int]:
+    """The row numbers of the header, if there is one, and of the first row of values."""
 
     def dates(row: list[str]) -> list[bool]:
         return [is_date(cell) for cell in row]
@@ -152,8 +151,10 @@ def _find_header(head: dict[int, list[str]], options: Options) -> tuple[int, int
             raise NoPrices("holds no table of times and prices.")
         candidates = [number for number in candidates if number < dated[-1]]
         number = dated[-1]
-    header = max(candidates, key=likeness_to_header, default=0)
-    return header, next((n for n in numbers if 0 < header < n and _has_values(head[n])), number)
+    if not candidates:
+        return None, number
+    header = max(candidates, key=likeness_to_header)
+    return header, next((n for n in numbers if header < n and _has_values(head[n])), number)
 
 
 def _time_headers(names: list[str]) -> list[str]:
@@ -165,16 +166,16 @@ def _time_headers(names: list[str]) -> list[str]:
     return found if in_order else []
 
 
-def _keep(table: Table, column: str, value: object) -> None:
+def _keep(table: PriceTable, column: str, value: object) -> None:
     wanted = tidy(str(value)).casefold()
-    cells, number = table.rows[column], spelling.number(wanted)
-    matches = each(cells, lambda x: tidy(x).casefold() == wanted or spelling.number(x) == number)
+    cells, as_number = table.rows[column], read_number(wanted)
+    matches = each(cells, lambda x: tidy(x).casefold() == wanted or read_number(x) == as_number)
     table.rows = table.rows[matches == 1]
     if table.rows.empty:
         raise NoMatch(f"no row has {column!r} = {value!r}. Pass where= one of {listing(cells)}.")
 
 
-def _stack(table: Table, times: list[str], price_column: str | None) -> str:
+def _stack(table: PriceTable, times: list[str], price_column: str | None) -> str:
     """Turn a column per time of day into a row per time of day, and name the prices' column."""
     others = [name for name in table.rows if name not in times]
     if price_column and key(price_column) not in map(key, ["price", *others]):
@@ -190,7 +191,7 @@ def _stack(table: Table, times: list[str], price_column: str | None) -> str:
     return name
 
 
-def _price_column(table: Table, wanted: str | None) -> str:
+def _price_column(table: PriceTable, wanted: str | None) -> str:
     if wanted is not None:
         return table.column(wanted, "price_column=")
     usual = [name for x in table.operator.prices.split() for name in table.rows if key(name) == x]
@@ -207,20 +208,3 @@ def _price_column(table: Table, wanted: str | None) -> str:
         return choices[0]
     hint = table.hint("price_column=", choices or table.rows)
     raise (PriceFileError if choices else NoPrices)(f"the column of prices is unclear. {hint}")
-
-
-def read_numbers(table: Table, column: str, decimal: str | None) -> np.ndarray:
-    """The column's numbers, NaN where there is none."""
-    cells = table.rows[column].to_numpy()
-    marked = (cell for cell in cells if "." in cell or "," in cell)
-    mark = decimal or spelling.decimal_mark(marked)
-    if mark is None:
-        doubtful = ".," if table.grid.separator == ";" else ","
-        mark = spelling.decimal_mark(table.rows.head(HEAD_ROWS).to_numpy().ravel())
-        example = next((cell for cell in cells if any(m in cell for m in doubtful)), "")
-        if mark is None and is_number(example):
-            raise PriceFileError(f"{example!r} may have decimals. Pass decimal='.' or decimal=','.")
-    if mark != ",":
-        with suppress(ValueError):  # plain numbers throughout are the usual case, and quick
-            return np.nan_to_num(cells.astype(float), nan=np.nan, posinf=np.nan, neginf=np.nan)
-    return each(cells, lambda cell: spelling.number(cell, mark or "."))

@@ -112,6 +112,28 @@ def localize(wall: np.ndarray, zone: tzinfo, repeat: np.ndarray, ends: bool) -> 
     return np.where(second, both[1], both[0])
 
 
+def counted_on(days: np.ndarray, seconds: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """The instants of starts that count on from midnight through a clock change, else NaN.
+
+    Such a day's starts are evenly spaced from 00:00, and the last is one step short of its 23 or
+    25 hours. Those that follow the clock skip or repeat an hour instead.
+    """
+    midnight, next_midnight = _day_edges(days, zone)
+    lengths, instants = next_midnight - midnight, np.full(len(days), np.nan)
+    for day in np.unique(days[lengths != DAY]):
+        rows = (days == day) & np.isfinite(seconds)
+        starts, n_rows = np.unique(seconds[rows], return_counts=True)
+        steps = np.diff(starts, append=lengths[days == day][0])
+        if len(starts) > 1 and starts[0] == 0 and np.ptp(steps) == np.ptp(n_rows) == 0:
+            instants[rows] = midnight[rows] + seconds[rows]
+    return instants
+
+
+def _day_edges(days: np.ndarray, zone: tzinfo) -> list[np.ndarray]:
+    """The instants at which each day begins and ends, also where clocks skip midnight."""
+    return [np.fmin(readings(x, zone)[0], readings(x - 1, zone)[1] + 1) for x in (days, days + DAY)]
+
+
 def period_starts(
     days: np.ndarray,
     counts: np.ndarray,
@@ -125,22 +147,19 @@ def period_starts(
     When clocks change, some files count on from midnight (1 to 23 or 25) and others follow the
     clock (up to 24, skipping or repeating a number). Each day's numbers show which.
     """
-    midnight, next_midnight = (
-        np.fmin(readings(day, zone)[0], readings(day - 1, zone)[1] + 1)
-        for day in (days, days + DAY)
-    )
+    midnight, next_midnight = _day_edges(days, zone)
     # Wide tables keep empty cells for hours that a day does not have.
     by_day = pd.Series(np.where(priced, counts, np.nan)).groupby(days)
     first, last, distinct, size = (
         by_day.transform(summary).to_numpy() for summary in ("min", "max", "nunique", "count")
     )
     unbroken = (distinct == last - first + 1) & (distinct == size)
-    counted_on = (last * length > DAY) | (
+    is_counted_on = (last * length > DAY) | (
         (last * length < DAY) & unbroken & ((next_midnight - midnight < DAY) | (length < HOUR))
     )
     ends = midnight + counts * length
     ends[ends > next_midnight] = np.nan
     by_clock = np.full(len(days), np.nan)
-    rows = ~counted_on & (counts * length <= DAY) & (priced | ~repeat)
+    rows = ~is_counted_on & (counts * length <= DAY) & (priced | ~repeat)
     by_clock[rows] = localize((days + counts * length)[rows], zone, repeat[rows], ends=True)
-    return np.where(counted_on, ends, by_clock) - length
+    return np.where(is_counted_on, ends, by_clock) - length
