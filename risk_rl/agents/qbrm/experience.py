@@ -1,14 +1,16 @@
 """Learning without a simulator: from a black box's episodes, and from a log."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from risk_rl.agents.qbrm.algorithm import Learner, project, q_step, quantile_step, visit
 from risk_rl.agents.qbrm.estimators import Target
 from risk_rl.agents.qbrm.tables import cell_at, h
-from risk_rl.compiling import borrow, jit
+from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.kernels import measure
 from risk_rl.measures.measures import scratch_for
-from risk_rl.model.logs import Log
+from risk_rl.model.logs import Entries, Log
 from risk_rl.planning.static.table import ENDED
 
 
@@ -69,27 +71,79 @@ def recall(learner: Learner, sure_steps: np.ndarray) -> None:
             q_step(learner, cell, h(cell, target), 1.0)
 
 
+class LoggedCells(NamedTuple):
+    """A log's distinct outcomes, sorted by stage, state and action."""
+
+    stage_spans: np.ndarray  # (horizon, 2): the first of each stage's cells, and the end.
+    states: np.ndarray  # For each cell,
+    actions: np.ndarray
+    starts: np.ndarray  # with the first of its outcomes, and one more for the end.
+    next_states: np.ndarray  # For each outcome. It may be ENDED.
+    rewards: np.ndarray
+    chances: np.ndarray
+    n_rows: np.ndarray
+
+
 def fit(learner: Learner, log: Log) -> None:
     """Replayed for ever, a log would give the measure of each cell's rows. One pass finds that."""
-    tables, terms = learner.tables, learner.terms
-    (horizon, n_states, n_actions), visits = tables.cells.shape, tables.cells["visits"]
-    stages, usual = log.stages, log.usual_actions()
-    cells = (stages * n_states + log.state) * n_actions + log.action
-    order = np.argsort(cells, kind="stable")
-    rows_by_stage: list[list[np.ndarray]] = [[] for _ in range(horizon)]
-    for rows in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-        rows_by_stage[stages[rows[0]]].append(rows)
+    logged = _cells_of(log)
+    longest = int(np.diff(logged.starts).max())
+    learner.tables.policy[:] = log.usual_actions()  # It stays where nothing was logged.
+    _fit_backwards(learner, logged, np.empty(longest), scratch_for(learner.terms, longest))
 
-    scratch = scratch_for(terms, len(order))
-    for t in reversed(range(horizon)):
-        for rows in rows_by_stage[0 if log.t is None else t]:
-            after, goes_on = log.next_state[rows], ~log.terminated[rows]
-            targets = log.reward[rows] + learner.discount * goes_on * tables.value[t + 1, after]
-            chances = log.likelihood_ratio[rows] / log.likelihood_ratio[rows].sum()
-            q, u = measure(terms, t, targets, chances, scratch), scratch[2, : terms.levels.shape[1]]
-            learned = q, len(rows), targets.min(), u, abs(targets[:, None] - u).mean(axis=0)
-            tables.cells[t, log.state[rows[0]], log.action[rows[0]]] = learned
-        tables.policy[t] = np.where(
-            visits[t].any(axis=1), tables.cells["q"][t].argmax(axis=1), usual
-        )
-        tables.value[t] = np.where(visits[t].any(axis=1), tables.cells["q"][t].max(axis=1), 0)
+
+def _cells_of(log: Log) -> LoggedCells:
+    n_states = log.shape[1]
+    cells = np.ravel_multi_index((log.stages, log.state, log.action), log.shape)
+    next_states = np.where(log.terminated, n_states, log.next_state)
+    entries = Entries(cells, next_states, log.reward, log.likelihood_ratio)
+    (cells, next_states, rewards, weights), n_rows = entries.merged(n_states + 1)
+    firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+    starts = np.append(firsts, len(cells))
+    chances = weights / np.repeat(np.add.reduceat(weights, firsts), np.diff(starts))
+    stages, states, actions = np.array(np.unravel_index(cells[firsts], log.shape))
+    taught_by = np.zeros(log.horizon, int) if log.t is None else np.arange(log.horizon)
+    spans = np.searchsorted(stages, taught_by[:, None] + [0, 1])
+    next_states = np.where(next_states == n_states, ENDED, next_states)
+    return LoggedCells(spans, states, actions, starts, next_states, rewards, chances, n_rows)
+
+
+@jit
+def _fit_backwards(
+    learner: Learner, logged: LoggedCells, scratch_targets: np.ndarray, scratch: np.ndarray
+) -> None:
+    learner, logged, scratch_targets, scratch = borrow((learner, logged, scratch_targets, scratch))
+    tables = learner.tables
+    for t in range(len(tables.policy) - 1, -1, -1):
+        last_state = -1
+        for i in range(logged.stage_spans[t, 0], logged.stage_spans[t, 1]):
+            state, action = logged.states[i], logged.actions[i]
+            first, end = logged.starts[i], logged.starts[i + 1]
+            targets = scratch_targets[: end - first]
+            for k in range(first, end):
+                after = logged.next_states[k]
+                future = 0.0 if after == ENDED else tables.value[t + 1, after]
+                targets[k - first] = logged.rewards[k] + learner.discount * future
+            learned = tables.cells[t, state, action]
+            learned.q = measure(learner.terms, t, targets, logged.chances[first:end], scratch)
+            _describe(learned, targets, logged.n_rows[first:end], scratch[2])
+            if state != last_state or learned.q > tables.value[t, state]:
+                tables.value[t, state], tables.policy[t, state] = learned.q, action
+            last_state = state
+
+
+@inline
+def _describe(
+    learned: np.record, targets: np.ndarray, n_rows: np.ndarray, quantiles: np.ndarray
+) -> None:
+    """What a cell needs besides Q, so that training can go on from it."""
+    visits, lowest = 0, np.inf
+    for k in range(len(targets)):
+        visits += n_rows[k]
+        lowest = min(lowest, targets[k])
+    learned.visits, learned.lowest = visits, lowest
+    for i in range(len(learned.quantiles)):
+        distance = 0.0
+        for k in range(len(targets)):
+            distance += n_rows[k] * abs(targets[k] - quantiles[i])
+        learned.quantiles[i], learned.distances[i] = quantiles[i], distance / visits
