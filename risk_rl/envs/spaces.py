@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from risk_rl.envs.model_env import Env, Info, ModelEnv
 from risk_rl.files import Record
+from risk_rl.model.labels import Lookup
 from risk_rl.model.parts import Layout, Parts
 
 Path = tuple[str | int, ...]  # The keys that lead to one array in a Dict or a Tuple.
@@ -142,10 +143,7 @@ class Spaces:
         """From numbers, from a tuple of parts as the problem shows them, or from a log's labels."""
         parts = self.layout.states
         if self.takes_labels and not parts.is_numbered:
-            places = {str(label): i for i, label in enumerate(parts.labels[0])}
-            if unknown := {*map(str, np.ravel(states))} - places.keys():
-                raise ValueError(f"the log has no state {unknown.pop()}; it has {[*places][:20]}")
-            return np.vectorize(lambda label: places[str(label)], [int])(states)
+            return Lookup(parts).states(states)
         if not (parts.sizes and isinstance(states, tuple | dict)):
             return states
         values = [states[name] for name in parts.names] if isinstance(states, dict) else states
@@ -162,7 +160,8 @@ class Spaces:
         """As the env takes it, for one number or an array."""
         if self.takes_labels or self.action_shape:
             columns = list(self.layout.actions.columns(np.ravel(numbers)).values())
-            actions = np.stack(columns, axis=-1).reshape(np.shape(numbers) + self.action_shape)
+            shape = self.action_shape or ((len(columns),) if len(columns) > 1 else ())
+            actions = np.stack(columns, axis=-1).reshape(np.shape(numbers) + shape)
             return (actions if self.takes_labels else actions.astype(self.action_dtype))[()]
         return np.add(numbers, self.first_action).astype(self.action_dtype)
 

@@ -164,7 +164,8 @@ class Model:
 
         Only logged actions are feasible, and by default it starts as the log's episodes do.
         """
-        return cls._of_log(read_log(transitions, horizon, n_states, n_actions), **options)
+        log = read_log(transitions, horizon, n_states, n_actions)
+        return cls._of_log(log, **log.in_numbers(options))
 
     @classmethod
     def _of_log(cls, log: Log, **options: Any) -> Self:
@@ -173,10 +174,7 @@ class Model:
         if not has_start:
             options["initial_distribution"] = dict(enumerate(log.starts()))
         if table.has_stand_in:
-            labels = (
-                range(states.size + 1) if states.is_numbered else [*states.labels[0], "(ended)"]
-            )
-            states = Parts.listed({"state": labels})
+            states = log.states_and_stand_in()
         permitted = feasible_actions(
             options.pop("feasible", None), log.horizon, Layout(states, actions)
         )

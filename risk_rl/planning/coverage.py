@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.model import Model
+from risk_rl.model.labels import labels_of
 from risk_rl.model.splits import FEWEST_ROWS
 from risk_rl.planning.estimates import effective_counts
 from risk_rl.planning.rollouts import Stages
@@ -65,13 +66,11 @@ class Coverage(NamedTuple):
 
     def _name(self, cell: int) -> str:
         t, state, action = map(int, np.unravel_index(cell, self.rows.shape))
-        states, actions = self.model.layout
+        states, actions = map(labels_of, self.model.layout)
         stage = f"t={t}, " if len(self.rows) > 1 else ""
         n = self.rows.flat[cell]
         count = "1 row" if n == 1 else f"{n:,} rows"
-        return (
-            f"{stage}state={states.labels[0][state]}, action={actions.labels[0][action]} ({count})"
-        )
+        return f"{stage}state={states[state]}, action={actions[action]} ({count})"
 
 
 def coverage_of(model: Model, stages: Stages) -> Coverage:
