@@ -1,5 +1,7 @@
 """The end of an agent's `predict`: masks, and exploring."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,9 +12,12 @@ def allowed_by(masks: ArrayLike | None, spaces: Spaces, batch: tuple[int, ...]) 
     """(*batch, actions) booleans."""
     allowed = np.ones((int(np.prod(batch)), spaces.n_actions), bool)
     if masks is not None:
-        rows = list(np.reshape(masks, (len(allowed), -1))) if batch else [masks]
-        for row, mask in zip(allowed, map(spaces.mask_of, rows), strict=True):
-            row &= mask is None or mask
+        rows: Any = [masks]
+        if batch and isinstance(masks, list) and len(masks) == len(allowed):
+            rows = masks
+        elif batch:
+            rows = np.reshape(masks, (len(allowed), -1))
+        allowed[:] = [*map(spaces.allowed_by, rows)]
     return allowed.reshape(*batch, -1)
 
 

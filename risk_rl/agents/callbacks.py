@@ -3,15 +3,23 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from risk_rl.agents.black_box import BlackBox
+import numpy as np
+
 from risk_rl.agents.monitor import N_RECORDS, Monitor
-from risk_rl.agents.vector_box import VectorBox
 from risk_rl.checks import whole_number
 from risk_rl.planning.policies import n_arguments
+from risk_rl.stepping.drivers import Move
 
 Callback = Any  # A function of the agent, one of stable-baselines3's, or a list of them.
+
+
+class Report(NamedTuple):
+    """What an agent's lanes have done."""
+
+    n_episodes: np.ndarray  # That each has ended.
+    latest: list[tuple[Any, Move]]  # Each one's last action and its result, if all have stepped.
 
 
 class Hook(Protocol):
@@ -26,9 +34,7 @@ class Hook(Protocol):
 class Hooks:
     """All of a run's callbacks, as one `Hook`."""
 
-    def __init__(
-        self, agent: Any, callback: Callback, interval: int | None, n_steps: int, box: BlackBox
-    ) -> None:
+    def __init__(self, agent: Any, callback: Callback, interval: int | None, n_steps: int) -> None:
         interval = None if interval is None else whole_number("interval", interval)
         self._hooks: list[Hook] = []
         self._n_steps, self._library, theirs = n_steps, None, []
@@ -43,11 +49,11 @@ class Hooks:
                 theirs.append(one)
             else:
                 spacing = interval or max(math.ceil(n_steps / N_RECORDS), 1)
-                self._hooks.append(_Periodic(one, agent, spacing, box))
+                self._hooks.append(_Periodic(one, agent, spacing))
         if theirs:
             from risk_rl.agents.sb3 import LibraryCallbacks
 
-            self._library = LibraryCallbacks(agent, theirs, box, interval)
+            self._library = LibraryCallbacks(agent, theirs, interval)
             self._hooks.append(self._library)
 
     @contextmanager
@@ -74,8 +80,8 @@ def _is_librarys(callback: Callback) -> bool:
 class _Periodic:
     """Calls a function every `interval` timesteps, and at the end. Only False stops the run."""
 
-    def __init__(self, function: Callable, agent: object, interval: int, box: BlackBox) -> None:
-        self._function, self._agent, self._box = function, agent, box
+    def __init__(self, function: Callable, agent: Any, interval: int) -> None:
+        self._function, self._agent = function, agent
         self._interval = self.wait = interval
 
     def after(self, n_steps: int, is_last: bool) -> bool:
@@ -83,6 +89,6 @@ class _Periodic:
         if self.wait > 0 and not is_last:
             return True
         self.wait, answer = self._interval, self._function(self._agent)
-        # It may have used the env. A vector env's episodes cannot be retraced, so they go on.
-        self._box.in_step &= isinstance(self._box, VectorBox)
+        if self._agent.lanes.is_single:  # It may have used the env. A vector env must be let be.
+            self._agent.note_env_used()
         return answer is None or bool(answer)

@@ -2,67 +2,101 @@
 
 import json
 from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from risk_rl.agents.env_arguments import digest_of, may_be_equal
 from risk_rl.archives import Archive
-from risk_rl.envs.model_env import Env
 from risk_rl.envs.spaces import Spaces
-from risk_rl.envs.stack import alterations, model_under
+from risk_rl.files import Record, plain
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
+from risk_rl.stepping.lanes import Lanes
 
 _N_PROBES = 400
+_probes: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()  # A model never changes.
 
 
 class Fingerprint(NamedTuple):
-    name: dict[str, object] | None  # A black box's id and plain arguments.
+    """A `Model` is known by its probes, under any name, and a black box by its id and arguments."""
+
     black_box: bool | None  # Whether the agent stepped the env. None if it never had one.
-    probes: np.ndarray | None  # Rows of (t, state, action, noise..., a Model's `_response`).
+    digests: list[dict[str, str]]  # Of the id and each argument. An env may change those it has.
+    name: Record | None = None  # Files without digests have the arguments that JSON could hold.
+    probes: np.ndarray | None = None  # Rows of (t, state, action, noise..., `_response`).
 
     @classmethod
-    def of(cls, env: Env | None, black_box: bool) -> Self:
-        if env is None:
-            return cls(None, None, None)
-        if model := model_under(env):  # It is known by its probes, under any name.
-            examples = model.dynamics.examples("transition", _N_PROBES)
-            rows = [(*cell, *noise, *_response(model, cell, noise)) for *cell, noise in examples]
-            return cls(None, black_box, np.array(rows))
-        return cls(_name_of(env), black_box, None)
+    def of(cls, lanes: Lanes | None, black_box: bool) -> Self:
+        return cls(black_box, _digests_of(lanes)) if lanes else cls(None, [])
 
     @classmethod
     def read(cls, archive: Archive) -> Self:
-        facts = archive.metadata["env"]
-        return cls(facts.get("name"), facts.get("black_box"), archive.arrays.get("env_probes"))
+        facts, probes = archive.metadata["env"], archive.arrays.get("env_probes")
+        return cls(facts.get("black_box"), facts.get("digests", []), facts.get("name"), probes)
 
-    def saved(self) -> tuple[dict[str, object], dict[str, np.ndarray]]:
-        arrays = {} if self.probes is None else {"env_probes": self.probes}
-        return {"name": self.name, "black_box": self.black_box}, arrays
+    def facts(self, lanes: Lanes | None) -> Record:
+        """To save, as is the next. `lanes` is the env that the agent has now."""
+        now = [one for one in _digests_of(lanes) if one not in self.digests]
+        return {"name": self.name, "black_box": self.black_box, "digests": self.digests + now}
 
-    def require_match(self, env: Env, spaces: Spaces, has_sampler: bool) -> None:
-        model = model_under(env)
-        if (given := Spaces.of(env)) != spaces:
+    def arrays(self, lanes: Lanes | None) -> dict[str, np.ndarray]:
+        probes = _probes_of(lanes.model) if lanes and lanes.model else self.probes
+        return {} if probes is None else {"env_probes": probes}
+
+    def require_match(self, lanes: Lanes, spaces: Spaces, has_sampler: bool) -> None:
+        model = lanes.model
+        if not (given := lanes.spaces).is_like(spaces):
             raise ValueError(f"the file has {spaces}, and the env has {given}")
         if any(x.layout.has_grid for x in (given, spaces)) and given.layout != spaces.layout:
             raise ValueError("the env has the same size, but other parts or grids")
-        if self.name and not model and _name_of(env) not in (None, self.name):
-            raise ValueError(f"the file is for {self.name}, and the env is {_name_of(env)}")
+        self.require_same_arguments(lanes)
         if has_sampler and model and model.density is None:
             raise ValueError("the agent uses risk-directed sampling, and this model has no density")
         if model and self.probes is not None and (difference := _difference(model, self.probes)):
             raise ValueError(f"the env has the same size, but {difference}")
-        if self.black_box == bool(model and not alterations(env)):
+        if self.black_box == bool(lanes.unaltered_model):
             raise ValueError(
                 "one of the two is a vector env or has a wrapper that may change it, and the other "
                 "is the plain Model; give an env of the same kind, or none to only predict"
             )
 
+    def require_same_arguments(self, lanes: Lanes) -> None:
+        for now in _digests_of(lanes):
+            changes = [_changes(saved, now) for saved in self.digests]
+            if changes and all(changes):
+                raise ValueError(f"{lanes} has another {' and '.join(changes[0])}")
+            if self.name and self.name != (name := _as_json_held_it(_named(lanes))):
+                raise ValueError(f"the file is for {self.name}, and the env is {name}")
 
-def _name_of(env: Env) -> dict[str, object] | None:
-    if (spec := env.unwrapped.spec) is None:
-        return None
-    arguments = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
-    return json.loads(json.dumps({"id": spec.id, **arguments}, default=lambda _: None))
+
+def _named(lanes: Lanes) -> Record:
+    """A black box's id and arguments, if it was made from an id."""
+    if lanes.model or not (spec := lanes.spec):
+        return {}
+    return {name: x for name, x in spec.kwargs.items() if name != "render_mode"} | {"id": spec.id}
+
+
+def _digests_of(lanes: Lanes | None) -> list[dict[str, str]]:
+    named = _named(lanes) if lanes else {}
+    return [{name: digest_of(value) for name, value in named.items()}] if named else []
+
+
+def _changes(saved: dict[str, str], now: dict[str, str]) -> list[str]:
+    shared = saved.keys() & now.keys()
+    return [n for n in saved | now if not (n in shared and may_be_equal(saved[n], now[n]))]
+
+
+def _as_json_held_it(named: Record) -> Record:
+    return plain(json.loads(json.dumps(named, default=lambda _: None, skipkeys=True)))
+
+
+def _probes_of(model: Model) -> np.ndarray:
+    if model not in _probes:
+        examples = model.dynamics.examples("transition", _N_PROBES)
+        rows = [(*cell, *noise, *_response(model, cell, noise)) for *cell, noise in examples]
+        _probes[model] = np.array(rows)
+    return _probes[model]
 
 
 def _difference(model: Model, probes: np.ndarray) -> str | None:

@@ -74,6 +74,11 @@ class Monitor:
         return self.is_on and (self._step >= due or time.perf_counter() > self._started + 10)
 
     @property
+    def is_overdue(self) -> bool:
+        """Whether the next record would be due as well."""
+        return self._step >= self._before.timesteps + 2 * self._spacing
+
+    @property
     def is_last(self) -> bool:
         return self._step >= self._end
 

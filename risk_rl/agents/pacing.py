@@ -15,17 +15,19 @@ class Pacer:
 
     def __init__(self, advance: Callable[[int], None], longest: int) -> None:
         self._advance, self._burst, self._longest = advance, 1, longest
+        self.is_creeping = False  # Whether to take single steps for now.
         advance(0)  # Compile now, while Ctrl-C is still heard.
 
     def run(self, n_steps: int) -> Iterator[tuple[int, float]]:
         """Yield the steps and seconds of each burst, once it is done."""
         while n_steps > 0:
-            n, start = min(self._burst, n_steps), time.perf_counter()
+            n, start = 1 if self.is_creeping else min(self._burst, n_steps), time.perf_counter()
             with signals_held():
                 self._advance(n)
             seconds = time.perf_counter() - start
             fitting = n * _BURST_SECONDS / (seconds + 1e-9)
-            self._burst = max(1, int(min(fitting, 16 * self._burst, self._longest)))
+            if not self.is_creeping:
+                self._burst = max(1, int(min(fitting, 16 * self._burst, self._longest)))
             n_steps -= n
             yield n, seconds
 

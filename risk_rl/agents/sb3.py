@@ -1,28 +1,20 @@
-"""An agent as stable-baselines3's tools see it. Only they import this, because it needs torch."""
+"""stable-baselines3's callbacks, run by an agent. It needs torch, so only they import this."""
 
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3.common import callbacks as sb3
 from stable_baselines3.common.logger import KVWriter, Logger
-from stable_baselines3.common.monitor import Monitor as EpisodeMonitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
-from risk_rl.agents.black_box import BlackBox
 from risk_rl.agents.monitor import Monitor
-from risk_rl.envs import ObserveEarned
-from risk_rl.envs.lanes import Lanes
-from risk_rl.envs.model_env import Env, Wrapper
-from risk_rl.envs.spaces import Spaces
-from risk_rl.envs.stack import model_under, time_limit
-from risk_rl.planning.policies import earned_space, observes_earned
-from risk_rl.planning.stepping import true_distribution
+from risk_rl.agents.vec_envs import for_agent
+from risk_rl.stepping.drivers import stacked
+from risk_rl.stepping.lanes import Lanes
 
 
 class LibraryCallbacks:
@@ -31,14 +23,15 @@ class LibraryCallbacks:
     As in the library, one call stands for a step in each lane of a vector env.
     """
 
-    def __init__(self, agent: Any, given: list[Any], box: BlackBox, interval: int | None) -> None:
+    def __init__(self, agent: Any, given: list[Any], interval: int | None) -> None:
         given = [x if hasattr(x, "init_callback") else sb3.ConvertCallback(x) for x in given]
-        self._agent, self._box, self._interval = agent, box, interval
-        self._root, self._n_lanes = sb3.CallbackList(given), getattr(agent.env, "num_envs", 1)
+        self._agent, self._interval = agent, interval
+        self._root, self._n_lanes = sb3.CallbackList(given), agent.lanes.n
         self._stepped = list(_family(self._root, with_events=False))
         family = _family(self._root, with_events=True)
         self._evaluations = [x for x in family if isinstance(x, sb3.EvalCallback)]
-        self._spare, self._episodes = 0, agent.num_episodes
+        self._eval_lanes = [Lanes(one.eval_env) for one in self._evaluations]
+        self._spare, self._episodes = 0, agent.report().n_episodes
 
     @contextmanager
     def running(self, log: Monitor, log_name: str, n_steps: int) -> Iterator[None]:
@@ -50,9 +43,8 @@ class LibraryCallbacks:
                 warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
                 root.init_callback(agent)
             for one in self._evaluations:
-                _require_horizon(agent, one.eval_env)
                 stack.callback(setattr, one, "eval_env", one.eval_env)
-                one.eval_env = _for_predict(agent, one.eval_env)
+                one.eval_env = for_agent(agent, one.eval_env)
                 log.left_out.add("eval/mean_reward")
             known = {"self": agent, "total_timesteps": agent.num_timesteps + n_steps}
             root.on_training_start(_Locals(known, tb_log_name=log_name), {})
@@ -70,22 +62,38 @@ class LibraryCallbacks:
         n_calls, self._spare = divmod(self._spare + n_steps, self._n_lanes)
         if not n_calls:
             return True
-        n_ended, self._episodes = (
-            self._agent.num_episodes - self._episodes,
-            self._agent.num_episodes,
-        )
-        self._root.update_locals({"dones": np.arange(max(n_ended, self._n_lanes)) < n_ended})
+        self._root.update_locals(self._locals())
         for one in self._stepped:
             one.n_calls += n_calls - 1
         calls_before = [one.n_calls for one in self._evaluations]
         with ExitStack() as stack:
-            for env in (env for one in self._evaluations for env in _envs_in(one.eval_env)):
-                stack.enter_context(true_distribution(env))
+            for lanes in self._eval_lanes:
+                stack.enter_context(lanes.true_distribution())
             goes_on = self._root.on_step()
-        for one, before in zip(self._evaluations, calls_before, strict=True):
+        for one, lanes, before in zip(
+            self._evaluations, self._eval_lanes, calls_before, strict=True
+        ):
             has_run = one.n_calls > before and one.n_calls % max(one.eval_freq, 1) == 0
-            self._box.in_step &= not (has_run and _is_shared(self._agent.env, one.eval_env))
+            if has_run and lanes.shares_env_with(self._agent.lanes):
+                self._agent.note_env_used()
         return bool(goes_on)
+
+    def _locals(self) -> dict[str, Any]:
+        """`dones` counts where a lane has ended several episodes since the last call."""
+        n_episodes, latest = self._agent.report()
+        dones, self._episodes = n_episodes - self._episodes, n_episodes
+        found: dict[str, Any] = {"dones": dones if dones.max() > 1 else dones > 0}
+        if not latest:
+            return found
+        space = self._agent.lanes.observation_space
+        seen = [(start or step)[0] for _, (step, start) in latest]
+        with suppress(ValueError, TypeError, LookupError):  # A last one need not be in the space.
+            found["new_obs"] = stacked(space, seen)
+        return found | {
+            "actions": np.array([action for action, _ in latest]),
+            "rewards": np.array([move.step[1] for _, move in latest]),
+            "infos": [move.step[-1] for _, move in latest],
+        }
 
     def _calls_until_due(self, one: Any) -> float:
         step = type(one)._on_step  # noqa: SLF001 (a subclass with its own may act at any step)
@@ -124,25 +132,6 @@ def _family(callback: Any, with_events: bool) -> Iterator[Any]:
         yield from _family(child, with_events)
 
 
-def _envs_in(vector: Any) -> list[Env]:
-    return vars(vector.unwrapped).get("envs", [])
-
-
-def _require_horizon(agent: Any, vector: Any) -> None:
-    for env in _envs_in(vector):
-        if not model_under(env) and (time_limit(env) or 0) > agent.horizon:
-            raise ValueError(
-                f"the agent's horizon is {agent.horizon}, and the eval env's episodes last longer; "
-                f"make it with gym.make(..., max_episode_steps={agent.horizon})"
-            )
-
-
-def _is_shared(own: Env, vector: Any) -> bool:
-    if isinstance(own, Lanes):
-        return own.vector.unwrapped is vector.unwrapped
-    return any(env.unwrapped is own.unwrapped for env in _envs_in(vector))
-
-
 class _Locals(dict[str, Any]):
     def __missing__(self, key: str) -> None:
         raise KeyError(
@@ -162,59 +151,3 @@ class _ToMonitor(KVWriter):
             warnings.warn(f"the log takes only numbers, so {others} are left out", stacklevel=2)
         if numbers:
             self._log.write(numbers)
-
-
-def vec_env_of(agent: Any, box: BlackBox) -> Any:
-    """The agent's env, with true episodes and the observations that its `predict` takes."""
-    if isinstance(agent.env, Lanes):
-        vector = agent.env.vector
-        return _for_predict(agent, vector) if isinstance(vector, VecEnv) else vector
-    env = ObserveEarned(agent.env, agent.discount) if observes_earned(agent) else agent.env
-    env = gym.wrappers.TimeLimit(env, agent.horizon)
-    vector = DummyVecEnv([lambda: EpisodeMonitor(_Lent(env, box))])
-    vector.stands_for = agent.env  # So that it can be handed back.
-    return vector
-
-
-class _Lent(Wrapper):
-    def __init__(self, env: Env, box: BlackBox) -> None:
-        super().__init__(env)
-        self._box = box
-
-    def reset(self, **options: Any) -> Any:
-        self._box.in_step = False
-        return self.env.reset(**options)
-
-    def step(self, action: int) -> Any:
-        self._box.in_step = False
-        with true_distribution(self.env):
-            return self.env.step(action)
-
-
-def _for_predict(agent: Any, vector: Any) -> Any:
-    lacks_earned = observes_earned(agent) and not observes_earned(vector, agent.spaces.layout)
-    return _VecObserveEarned(vector, agent.spaces, agent.discount) if lacks_earned else vector
-
-
-class _VecObserveEarned(VecEnvWrapper):
-    """`ObserveEarned`, for envs that are already in a VecEnv."""
-
-    def __init__(self, vector: Any, spaces: Spaces, discount: float) -> None:
-        super().__init__(vector, earned_space(spaces.layout))
-        self._spaces, self._discount, self.stands_for = spaces, discount, vector
-        self._t, self._earned = np.zeros((2, vector.num_envs))
-
-    def reset(self) -> np.ndarray:
-        self._t[:] = self._earned[:] = 0
-        return self._seen(self.venv.reset())
-
-    def step_wait(self) -> tuple:
-        observations, rewards, dones, infos = self.venv.step_wait()
-        self._earned = np.where(dones, 0, self._earned + self._discount**self._t * rewards)
-        self._t = np.where(dones, 0, self._t + 1)
-        return self._seen(observations), rewards, dones, infos
-
-    def _seen(self, observations: Any) -> np.ndarray:
-        has_time = self._spaces.has_time
-        states = observations[:, 1:] if has_time else self._spaces.states_of(observations)
-        return np.column_stack([self._t, states, self._earned])

@@ -99,7 +99,7 @@ class UserFunction:
         return _fill(adapter, FUNCTION=shim, EXTRA=types.Tuple(()), WIDTH=width)
 
     def _compile(self, adapter: Adapter, width: int, examples: Examples) -> Dispatcher:
-        if not isinstance(self._function, FunctionType):
+        if not isinstance(self._function, FunctionType | Dispatcher):
             raise TypeError(f"it is a {type(self._function).__name__}, not a plain function")
         extra = numba.typeof(self._extra)
         if self._extra and self._packed is None:

@@ -26,13 +26,12 @@ def snapshot(function: Callable) -> Callable:
                 return copy.deepcopy(value)
         return value
 
-    function = getattr(function, "py_func", function)
-    if not isinstance(function, FunctionType):
+    if not isinstance(plain := getattr(function, "py_func", function), FunctionType):
         return keep(function)
-    return _Copier(function, keep, lambda same: same, skips=_is_installed).function(function)
+    return _Copier(plain, keep, lambda same: same, skips=_is_installed).function(function)
 
 
-def jit_with_helpers(function: FunctionType, **options: object) -> Callable:
+def jit_with_helpers(function: Any, **options: object) -> Callable:
     """Hand `function`, and the plain functions that it calls, to numba. Indices are checked."""
     njit = numba.njit(forceinline=True, boundscheck=True, **options)
 
@@ -42,7 +41,9 @@ def jit_with_helpers(function: FunctionType, **options: object) -> Callable:
     def is_known_to_numba(helper: FunctionType) -> bool:
         return str(helper.__module__).startswith("numpy")
 
-    return _Copier(function, translate, njit, skips=is_known_to_numba).function(function)
+    return _Copier(
+        getattr(function, "py_func", function), translate, njit, skips=is_known_to_numba
+    ).function(function)
 
 
 class _Copier:
@@ -57,27 +58,34 @@ class _Copier:
         self._root, self._convert, self._finish, self._skips = root, convert, finish, skips
         self._copies: dict[object, Any] = {}
 
-    def function(self, original: FunctionType) -> Callable:
+    def function(self, given: Any) -> Callable:
+        original = getattr(given, "py_func", given)
         names = frozenset(_names(original.__code__))
         scope = {key: value for key, value in original.__globals__.items() if key.startswith("__")}
         cells = tuple(CellType() for _ in original.__closure__ or ())
         defaults = tuple(map(self._convert, original.__defaults__ or ())) or None
         rebuilt = FunctionType(original.__code__, scope, original.__name__, defaults, cells)
         rebuilt.__kwdefaults__ = original.__kwdefaults__
-        self._copies[original] = self._finish(rebuilt)  # Entered first, so that recursion ends.
+        # Entered first, so that recursion ends.
+        is_its_own = is_jitted(given) and _has_own_rules(given)
+        self._copies[given] = _jitted_like(given, rebuilt) if is_its_own else self._finish(rebuilt)
         for name in names & original.__globals__.keys():
             scope[name] = self._value(original.__globals__[name], names)
         for cell, old in zip(cells, original.__closure__ or (), strict=True):
             with suppress(ValueError):  # Not assigned yet; calling it will say so.
                 cell.cell_contents = self._value(old.cell_contents, names)
-        return self._copies[original]
+        if is_its_own and not given._can_compile:  # noqa: SLF001 (numba has no public flag)
+            for signature in given.nopython_signatures:
+                self._copies[given].compile(signature)
+            self._copies[given].disable_compile()
+        return self._copies[given]
 
     def _value(self, value: Any, names: frozenset[str]) -> object:
         helper = value.py_func if is_jitted(value) else value
         if isinstance(helper, FunctionType):
             if helper.__globals__ is not self._root.__globals__ and self._skips(helper):
                 return value
-            return self._copies.get(helper) or self.function(helper)
+            return self._copies.get(value) or self.function(value)
         if isinstance(value, ModuleType) and not _is_installed(value):
             if (value, names) not in self._copies:
                 # Under its own name, a pickle would hold the original in place of this copy.
@@ -86,6 +94,17 @@ class _Copier:
                     setattr(module, name, self._value(vars(value)[name], names))
             return self._copies[value, names]
         return self._convert(value)
+
+
+def _has_own_rules(jitted: Any) -> bool:
+    """Whether a user's `njit` has a signature or options, and so may differ from plain Python."""
+    options = {name for name, value in jitted.targetoptions.items() if value} - {"nopython"}
+    return bool(options or jitted.locals or not jitted._can_compile)  # noqa: SLF001
+
+
+def _jitted_like(jitted: Any, function: FunctionType) -> Callable:
+    options = {name: value for name, value in jitted.targetoptions.items() if value is not None}
+    return numba.jit(function, locals=jitted.locals, **{"boundscheck": True} | options)
 
 
 def _is_installed(code: Any) -> bool:

@@ -1,7 +1,7 @@
 """The wrapper that a static plan or agent acts under."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,25 +12,29 @@ from risk_rl.envs.model_env import Env, Info, ModelEnv, Step, Wrapper
 from risk_rl.envs.spaces import Spaces
 
 
+class EarnedView(NamedTuple):
+    inner: gym.Space
+    outer: gym.Space
+    discount: float
+
+
 class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
     """Observations become [t, state, earned], where `earned` is the discounted reward so far.
 
-    It wraps any discrete env, and numbers its states from 0 as the agents do. For a model with a
-    `Grid`, the state's parts stand in place of its number.
+    It wraps any discrete env, and numbers its states from 0 as the agents do, but with any
+    Dict's keys sorted. For a model with a `Grid`, the state's parts stand in place of its number.
 
     Args:
         discount: By default a `Model`'s own, or else 1. It must be the plan's.
     """
 
-    observes_earned = True  # A vector env can tell an attribute, but not a class.
-
     def __init__(self, env: Env, discount: float | None = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, discount=discount)
+        if not isinstance(env, gym.Env):
+            raise TypeError(f"wrap one env, such as gym.make(id) or ModelEnv(model), not {env!r}")
         super().__init__(env)
-        self._spaces, model = (
-            Spaces.of(env),
-            isinstance(env.unwrapped, ModelEnv) and env.unwrapped.model,
-        )
+        model = env.unwrapped.model if isinstance(env.unwrapped, ModelEnv) else None
+        self._spaces = Spaces.of_spaces(env.observation_space, env.action_space, model)
         if model and discount not in (None, model.discount):
             raise ValueError(
                 f"discount={discount}, but the Model's is {model.discount}; set it there"
@@ -39,10 +43,13 @@ class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
         self.discount = number_in("discount", usual if discount is None else discount, "[0, 1]")
         self._t, self._earned = 0, 0.0
         low, high = [0, 0], [model.horizon if model else NO_LIMIT, self._spaces.n_states]
-        if isinstance(space := env.observation_space, gym.spaces.Box):
+        if isinstance(space := env.observation_space, gym.spaces.Box) and self._spaces.has_time:
             low, high = space.low.tolist(), space.high.tolist()
         bounds = np.array([*low, -NO_LIMIT]), np.array([*high, NO_LIMIT])
         self.observation_space = gym.spaces.Box(*bounds, dtype=np.float64)
+        # A vector env can tell an attribute of its lanes, but not their class.
+        self.earned_view = EarnedView(env.observation_space, self.observation_space, self.discount)
+        self.inner_observation: Any = None
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
@@ -60,6 +67,5 @@ class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
         return seen, float(reward), terminated, truncated, info
 
     def _state_in(self, observation: Any) -> Iterable[float]:
-        if self._spaces.layout.has_grid:
-            return observation[1:]
-        return [self._spaces.state_of(observation)]
+        self.inner_observation = observation
+        return self._spaces.earned_entries(observation)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, whole_number
+from risk_rl.checks import checked_horizon, number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
@@ -107,7 +107,7 @@ class EnergyBiddingEnv(ModelEnv):
             -shock.inv_cdf(number_in("a shortage probability", p, "(0, 1)")) for p in chances
         ]
 
-        times = np.arange(whole_number("horizon", horizon)) + number_in("price_shift", price_shift)
+        times = np.arange(checked_horizon(horizon)) + number_in("price_shift", price_shift)
         season = np.sin(2 * np.pi * number_in("price_cycles", price_cycles) * times / horizon)
         means = (
             number_in("price_mean", price_mean)

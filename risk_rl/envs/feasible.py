@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.envs.model_env import Env, Info, Step, Wrapper
-from risk_rl.envs.spaces import Masks, Observation, Spaces
+from risk_rl.envs.spaces import Observation, Spaces
 
 
 class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
@@ -23,8 +23,7 @@ class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
                 f"NearestFeasible needs Discrete actions, got {env.action_space}; for these, use "
                 "MaskablePPO from sb3-contrib"
             )
-        self._spaces = Spaces.of(env)
-        self._masks, self._info = Masks(env, self._spaces), dict[str, Any]()
+        self._spaces, self._info = Spaces.of_actions(env.action_space), dict[str, Any]()
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
@@ -34,13 +33,19 @@ class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: int) -> Step:
         if action in self.action_space:  # The env has its own words for any other.
-            action = _replaced(self._spaces, action, self._masks.allowed(self._info)).item()
+            action = _replaced(self._spaces, action, self._allowed()).item()
         observation, reward, terminated, truncated, self._info = self.env.step(action)
         return observation, float(reward), terminated, truncated, self._info
 
     def policy_of(self, learner: Any) -> "_Replacing":
         """What `learner` does under this wrapper, for `simulate` or `compare` on the plain env."""
         return _Replacing(learner, self._spaces)
+
+    def _allowed(self) -> np.ndarray:
+        mask = self._info.get("action_mask")
+        if mask is None and self.env.has_wrapper_attr("action_masks"):
+            mask = self.env.get_wrapper_attr("action_masks")()
+        return self._spaces.allowed_by(mask)
 
 
 class _Replacing:

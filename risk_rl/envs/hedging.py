@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, whole_number
+from risk_rl.checks import checked_horizon, number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Grid, Model
 from risk_rl.model.dynamics import Noise
@@ -66,7 +66,7 @@ class HedgingEnv(ModelEnv):
         log_drift = number_in("drift", drift) * day - deviation**2 / 2
         parameters = Parameters(log_drift, deviation, number_in("cost", cost, "[0, inf)"))
         strike = number_in("strike", strike, "(0, inf)")
-        price, horizon = number_in("price", price, "(0, inf)"), whole_number("horizon", horizon)
+        price, horizon = number_in("price", price, "(0, inf)"), checked_horizon(horizon)
         self._strike, self._deviation = strike, deviation
 
         reach = math.exp(_DEVIATIONS * deviation * math.sqrt(horizon) + abs(log_drift) * horizon)

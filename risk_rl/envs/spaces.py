@@ -1,10 +1,9 @@
 """Discrete Gymnasium spaces, numbered from 0 for the tables."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
-from functools import reduce
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, Self
 
@@ -13,13 +12,16 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from numpy.typing import ArrayLike
 
-from risk_rl.envs.model_env import Env, Info, ModelEnv
+from risk_rl.envs.faces import face_of
+from risk_rl.envs.masks import joint_mask
 from risk_rl.files import Record
+from risk_rl.model import Model
 from risk_rl.model.labels import Lookup
 from risk_rl.model.parts import Layout, Parts
 
 Path = tuple[str | int, ...]  # The keys that lead to one array in a Dict or a Tuple.
 Observation = Any
+_MOST_IN_A_BOX = 10**7  # Values. A whole-valued Box with more is an image or a count, and no table.
 
 
 @dataclass(frozen=True)
@@ -42,41 +44,41 @@ class Spaces:
     takes_labels: bool = field(default=False, compare=False)  # In place of numbers, as a log may.
 
     @classmethod
-    def of(cls, env: Env) -> Self:
-        if isinstance(env, gym.vector.VectorEnv) or not hasattr(env, "observation_space"):
-            raise TypeError(f"expected a Model or a single Gymnasium env, got {env!r}")
-        space, actions = env.observation_space, env.action_space
-        base: Any = env.unwrapped
-        has_grid = isinstance(base, ModelEnv) and base.model.real
-        if has_grid and (space, actions) == (base.observation_space, base.action_space):
-            return cls.of_layout(base.model.horizon, base.model.layout)
-        if not isinstance(actions, Discrete | MultiDiscrete):
-            raise ValueError(f"actions must be Discrete or MultiDiscrete, {_advice(actions, True)}")
+    def of_spaces(cls, space: gym.Space, actions: Any, model: Model | None = None) -> Self:
+        """`model` is any that lies under the env."""
+        face = face_of(model) if model else None
+        has_time = face is not None and space == face.observation_space
+        has_own_actions = face is not None and has_time and actions == face.action_space
+        if model and has_own_actions:
+            return cls.of_layout(model.horizon, model.layout)
+        if not _is_finite(actions):
+            raise ValueError(
+                f"actions must be Discrete, MultiDiscrete or whole-valued, {_advice(actions, True)}"
+            )
         leaves = list(_leaves(space, ()))
         states = {
             name: x for path, leaf in leaves for name, x in _ranges("state", path, leaf).items()
         }
         moves = _ranges("action", (), actions)
-        layout = Layout(_parts(states, space), _parts(moves, actions))
-        has_time = isinstance(base, ModelEnv) and space == base.observation_space
-        if has_time:
-            own = base.model.layout
-            layout = Layout(
-                own.states, own.actions if actions == base.action_space else layout.actions
-            )
+        parts = model.layout.states if model and has_time else _parts(states, space)
         is_flat = isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space)
         return cls(
             shape=(len(states),) if space.shape is None else space.shape,
             starts=tuple(values.start for values in states.values()),
             sizes=tuple(map(len, states.values())),
             has_time=has_time,
-            first_action=0 if actions.shape else int(actions.start),
+            first_action=0 if actions.shape else moves["action"].start,
             n_actions=math.prod(map(len, moves.values())),
-            layout=layout,
+            layout=Layout(parts, _parts(moves, actions)),
             paths=() if is_flat or space.shape is not None else tuple(path for path, _ in leaves),
             action_shape=actions.shape or (),
             action_dtype=str(actions.dtype),
         )
+
+    @classmethod
+    def of_actions(cls, actions: gym.Space) -> Self:
+        """For an env whose observations may be anything."""
+        return cls.of_spaces(Discrete(1), actions)
 
     @classmethod
     def of_layout(cls, horizon: int, layout: Layout, takes_labels: bool = False) -> Self:
@@ -111,6 +113,29 @@ class Spaces:
     def n_states(self) -> int:
         return math.prod(self.sizes[self.has_time :])
 
+    @cached_property
+    def all_actions(self) -> Any:
+        """By number. Python's own ints are quicker, and are members of an ordinary Discrete."""
+        actions = self.action_of(np.arange(self.n_actions))
+        return actions.tolist() if actions.dtype == np.int64 and actions.ndim == 1 else actions
+
+    def is_like(self, other: "Spaces") -> bool:
+        """Equal, but for the order of a Dict's keys."""
+        return self.in_key_order() == other.in_key_order()
+
+    def earned_entries(self, observation: Observation) -> Iterable[float]:
+        """What `ObserveEarned` shows of the state. Keys are sorted, so equal spaces show alike."""
+        if self.layout.has_grid:
+            return observation[1:]
+        state = self.state_of(observation)
+        return [_reordered(state, self.sizes, self._order) if self._order else state]
+
+    def from_sorted(self, states: Any) -> Any:
+        """The numbers of the states that `earned_entries` has shown."""
+        if not self._order:
+            return states
+        return _reordered(states, self.in_key_order().sizes, np.argsort(self._order).tolist())
+
     def state_of(self, observation: Observation) -> int:
         """The state's number, counting the last entry fastest."""
         given = self._unnested(observation) if self.paths else observation
@@ -138,7 +163,7 @@ class Spaces:
         batch = given.shape[: given.ndim - len(self.shape)]
         if (*batch, *self.shape) != given.shape:
             raise ValueError(f"an observation must have shape {self.shape}, got {given.shape}")
-        entries = given.reshape(-1, len(self.sizes)) - self.starts
+        entries = given.reshape(-1, len(self.sizes)) - np.array(self.starts)
         if not ((entries >= 0) & (entries < self.sizes) & (entries % 1 == 0)).all():
             raise ValueError(f"the observation {given} is outside the env's space")
         return np.ravel_multi_index(tuple(entries.T.astype(int)), self.sizes).reshape(batch)
@@ -148,8 +173,12 @@ class Spaces:
         parts = self.layout.states
         if self.takes_labels and not parts.is_numbered:
             return Lookup(parts).states(states)
+        if not (parts.sizes or self.has_time):
+            return self.states_of(states).astype(int)  # As the env shows it, from its start.
         if not (parts.sizes and isinstance(states, tuple | dict)):
             return states
+        if isinstance(states, dict) and self.paths and states.keys() != {*parts.names}:
+            return self.states_of(states)
         values = [states[name] for name in parts.names] if isinstance(states, dict) else states
         firsts = (0,) * len(parts.sizes) if self.has_time else self.starts
         try:
@@ -169,23 +198,37 @@ class Spaces:
             return (actions if self.takes_labels else actions.astype(self.action_dtype))[()]
         return np.add(numbers, self.first_action).astype(self.action_dtype)
 
-    def mask_of(self, given: Any) -> np.ndarray | None:
-        """Booleans for each action, or None if that tells nothing.
+    def allowed_by(self, mask: Any) -> np.ndarray:
+        """A boolean for each action. Without a mask, or with one that allows nothing, all are."""
+        if mask is None:
+            return self._everything
+        sizes = self.layout.actions.sizes if self.action_shape else (self.n_actions,)
+        is_binary = bool(self.action_shape) and {*sizes} == {2}
+        allowed = joint_mask(mask, sizes, is_binary)
+        return self._everything if allowed is None else allowed
 
-        A MultiDiscrete's may be one mask for each part, in a tuple or joined end to end.
-        """
-        sizes = self.layout.actions.sizes if self.action_shape else ()
-        is_apart = bool(sizes) and isinstance(given, tuple)
-        mask = np.array(np.concatenate(given) if is_apart else given, bool).ravel()
-        if sizes and len(mask) == sum(sizes) and np.ndim(given[0]) == is_apart:
-            mask = reduce(np.logical_and.outer, np.split(mask, np.cumsum(sizes)[:-1])).ravel()
-        if len(mask) != self.n_actions:
-            warnings.warn(
-                f"the action mask has {len(mask)} entries for {self.n_actions} actions, so it is "
-                "not used; a wrapper that changes the actions must change their mask too",
-                stacklevel=2,
-            )
-        return mask if len(mask) == self.n_actions and np.count_nonzero(mask) else None
+    @cached_property
+    def _everything(self) -> np.ndarray:
+        return np.ones(self.n_actions, bool)
+
+    @cached_property
+    def _order(self) -> list[int]:
+        """The entries by their sorted keys, or nothing if they are so already."""
+        owners: list[int] = []  # Each entry's place in `paths`.
+        leaf = 0
+        for name in self.layout.states.names if self.paths else ():
+            stem = _stem("state", self.paths[leaf])
+            is_next = name not in (stem, f"{stem}_{owners.count(leaf)}")
+            owners.append(leaf := leaf + is_next)
+        order = sorted(range(len(owners)), key=lambda i: _sortable(self.paths[owners[i]]))
+        return [] if order == sorted(order) else order
+
+    def in_key_order(self) -> "Spaces":
+        if not self._order:
+            return self
+        starts, sizes = (tuple(x[i] for i in self._order) for x in (self.starts, self.sizes))
+        paths = tuple(sorted(self.paths, key=_sortable))
+        return replace(self, starts=starts, sizes=sizes, paths=paths)
 
     def _unnested(self, nest: Observation) -> np.ndarray:
         """(..., entries). All arrays in a batch have its shape in front."""
@@ -201,70 +244,66 @@ class Spaces:
         return entries if is_batch else entries[0]
 
 
-class Masks:
-    """Reads an env's mask of actions, from its info or from its `action_masks()`."""
+def _reordered(numbers: Any, sizes: tuple[int, ...], order: list[int]) -> Any:
+    entries = np.unravel_index(numbers, sizes)
+    return np.ravel_multi_index([entries[i] for i in order], [sizes[i] for i in order])
 
-    def __init__(self, env: Env, spaces: Spaces) -> None:
-        self._env, self._spaces, self._has_method = (
-            env,
-            spaces,
-            env.has_wrapper_attr("action_masks"),
-        )
-        self._everything = np.ones(spaces.n_actions, bool)
 
-    def given(self, info: Info) -> object:
-        """In the env's own form, or None."""
-        if (mask := info.get("action_mask")) is None and self._has_method:
-            return self._env.get_wrapper_attr("action_masks")()
-        return mask
+def _sortable(path: Path) -> list[tuple[bool, str | int]]:
+    return [(isinstance(key, str), key) for key in path]
 
-    def allowed(self, info: Info) -> np.ndarray:
-        given = self.given(info)
-        mask = None if given is None else self._spaces.mask_of(given)
-        return self._everything if mask is None else mask
+
+def _is_finite(space: gym.Space) -> bool:
+    if not isinstance(space, Box):
+        return isinstance(space, Discrete | MultiDiscrete | MultiBinary)
+    is_whole = np.dtype(space.dtype).kind in "iub" and space.is_bounded()
+    return is_whole and np.log1p(space.high - space.low.astype(float)).sum() <= math.log(
+        _MOST_IN_A_BOX
+    )
 
 
 def _leaves(space: gym.Space, path: Path) -> Iterator[tuple[Path, gym.Space]]:
     if isinstance(space, Dict | Tuple):
         for key, part in space.items() if isinstance(space, Dict) else enumerate(space):
             yield from _leaves(part, (*path, key))
-    elif isinstance(space, Discrete | MultiDiscrete | MultiBinary):
+    elif _is_finite(space):
         yield path, space
     else:
         part = "".join(f"[{key!r}]" for key in path)
         raise ValueError(
-            f"observations{part} must be Discrete, MultiDiscrete, MultiBinary, or a Tuple or Dict "
-            f"of those, {_advice(space, False, bool(path))}"
+            f"observations{part} must be Discrete, MultiDiscrete, MultiBinary, a small "
+            f"whole-valued Box, or a Tuple or Dict of those, {_advice(space, False, bool(path))}"
         )
 
 
 def _ranges(what: str, path: Path, space: Any) -> dict[str, range]:
     """The values of each of a space's entries, by name."""
-    sizes = (
-        np.full(space.shape, 2) if isinstance(space, MultiBinary) else getattr(space, "nvec", None)
-    )
-    sizes = np.ravel(space.n if sizes is None else sizes).tolist()
-    starts = np.broadcast_to(np.ravel(getattr(space, "start", 0)), len(sizes)).tolist()
-    stem = "_".join(map(str, path if path and isinstance(path[0], str) else (what, *path)))
+    if isinstance(space, Box):
+        starts, sizes = space.low.astype(int), space.high.astype(int) - space.low + 1
+    elif isinstance(space, MultiBinary):
+        starts, sizes = np.zeros(space.shape, int), np.full(space.shape, 2)
+    else:
+        starts, sizes = space.start, space.n if isinstance(space, Discrete) else space.nvec
+    starts, sizes = (np.ravel(x).astype(int).tolist() for x in (starts, sizes))
+    stem = _stem(what, path)
     names = [f"{stem}_{i}" for i in range(len(sizes))] if space.shape else [stem]
     return {name: range(a, a + n) for name, a, n in zip(names, starts, sizes, strict=True)}
 
 
+def _stem(what: str, path: Path) -> str:
+    return "_".join(map(str, path if path and isinstance(path[0], str) else (what, *path)))
+
+
 def _parts(ranges: dict[str, range], space: gym.Space) -> Parts:
-    return Parts.listed(ranges) if isinstance(space, Discrete) else Parts.product(ranges)
+    return Parts.listed(ranges) if space.shape == () else Parts.product(ranges)
 
 
 def _advice(space: gym.Space, is_action: bool, is_part: bool = False) -> str:
     kind = "Action" if is_action else "Observation"
     if not isinstance(space, Box):
         fix = f"map it to a Discrete with gymnasium.wrappers.Transform{kind}(env, function, space)"
-    elif (
-        space.dtype is not None
-        and space.dtype.kind != "f"
-        and space.is_bounded()
-        and len(space.shape) < 2
-    ):
-        fix = f"it holds whole numbers, so declare it as a MultiDiscrete, or use Transform{kind}"
+    elif len(space.shape) != 1:
+        fix = f"reduce it to a few numbers with gymnasium.wrappers.Transform{kind}, and bin those"
     elif space.is_bounded():
         fix = f"make it discrete with gymnasium.wrappers.Discretize{kind}(env, bins=...)"
     else:

@@ -1,31 +1,40 @@
 """What a stack of wrappers means for code that would rather use the `Model` underneath."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from typing import Any
 
 import gymnasium as gym
 
+from risk_rl.checks import checked_horizon
 from risk_rl.envs.earned import ObserveEarned
-from risk_rl.envs.lanes import Lanes, is_vector
 from risk_rl.envs.model_env import Env, ModelEnv, Wrapper
 from risk_rl.envs.sampling import RiskDirectedSampling
 from risk_rl.model import Model
 
-Problem = Model | Env | str  # Text is a registered id.
-_HARMLESS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, RiskDirectedSampling)
+Problem = Model | Env | str  # Text is a registered id. To step, a vector env will do too.
+_HARMLESS = (
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+    RiskDirectedSampling,
+    ObserveEarned,
+)
 _RECORDERS = (
     "gymnasium.wrappers.common.RecordEpisodeStatistics",
     "stable_baselines3.common.monitor.Monitor",
+    "gymnasium.wrappers.vector.common.RecordEpisodeStatistics",
+    "stable_baselines3.common.vec_env.vec_monitor.VecMonitor",
 )
 
 
-def env_of(problem: Problem) -> Env:
+def env_of(problem: Problem) -> Any:
     problem = getattr(problem, "__dict__", {}).get("stands_for", problem)  # From `get_env`.
     if isinstance(problem, str):
         return gym.make(problem)
-    if isinstance(problem, Model):
-        return ModelEnv(problem)
-    return Lanes(problem) if is_vector(problem) else problem
+    return ModelEnv(problem) if isinstance(problem, Model) else problem
+
+
+def is_recorder(wrapper: object) -> bool:
+    return f"{type(wrapper).__module__}.{type(wrapper).__name__}" in _RECORDERS
 
 
 def model_under(env: object) -> Model | None:
@@ -57,8 +66,7 @@ def altering_wrappers(env: Env, horizon: int) -> list[str]:
     for wrapper in wrappers_of(env):
         kind = type(wrapper)
         limit = vars(wrapper)["_max_episode_steps"] if kind is gym.wrappers.TimeLimit else 0
-        is_recorder = f"{kind.__module__}.{kind.__name__}" in _RECORDERS
-        if not (kind in _HARMLESS or is_recorder or limit >= horizon):
+        if not (kind in _HARMLESS or is_recorder(wrapper) or limit >= horizon):
             names.append(kind.__name__)
     return names
 
@@ -68,14 +76,12 @@ def unaltered_model(problem: Problem) -> Model | None:
     if isinstance(problem, Model):
         return problem
     model = model_under(env := env_of(problem))
-    return model if model and set(alterations(env)) <= {ObserveEarned.__name__} else None
+    return model if model and not alterations(env) else None
 
 
 def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
     """The model of a toy-text env's table `P`. It raises a ValueError where that is not the env."""
-    if altered := [
-        name for name in altering_wrappers(env, horizon) if name != ObserveEarned.__name__
-    ]:
+    if altered := altering_wrappers(env, horizon):
         raise ValueError(
             f"{', '.join(altered)} may change {env.unwrapped}, and its table P knows nothing of "
             "that; remove the wrapper, or describe the problem as a Model"
@@ -83,25 +89,19 @@ def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
     return Model.from_toy_text(env, horizon=horizon, discount=discount)
 
 
-def exact_model(problem: Env, horizon: int, discount: float) -> Model | None:
-    """A model to score policies on in place of `problem`, or None for a true black box."""
-    if model_under(problem):
-        return unaltered_model(problem)
-    with suppress(ValueError, TypeError, LookupError, AttributeError):  # `P` may be something else.
-        model = tabled_model(problem, horizon, discount)
-        sizes = model.n_states - model.dynamics.has_stand_in, model.n_actions
-        if (problem.observation_space, problem.action_space) == tuple(
-            map(gym.spaces.Discrete, sizes)
-        ):
-            return model
-    return None
-
-
 def agreed(model: Model | None, name: str, given: float | None) -> float | None:
     """A model's own horizon or discount, or without a model the one given."""
     if model and given not in (None, getattr(model, name)):
         raise ValueError(f"{name}={given}, but the Model's is {getattr(model, name)}; set it there")
     return getattr(model, name) if model else given
+
+
+def horizon_of(model: Model | None, given: int | None, limit: int | None, name: object) -> int:
+    """The model's, or else the one given, or else the time limit."""
+    steps = agreed(model, "horizon", given)
+    if (steps := limit if steps is None else steps) is None:
+        raise ValueError(f"{name} has no time limit, so pass horizon=..., the steps in an episode")
+    return checked_horizon(steps)
 
 
 def time_limit(env: object) -> int | None:

@@ -1,7 +1,9 @@
 """Risk-neutral learners from stable-baselines3, set up fairly, and a random policy."""
 
+import copy
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -10,15 +12,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.envs import NearestFeasible, ObserveEarned
+from risk_rl.envs import NearestFeasible
 from risk_rl.envs.feasible import nearest
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step
-from risk_rl.envs.spaces import Masks, Spaces
+from risk_rl.envs.spaces import Spaces
 from risk_rl.experiments.arena import Arena
 from risk_rl.files import PathLike, Record
 from risk_rl.model import Model
 from risk_rl.planning.policies import predict_batch
-from risk_rl.planning.stepping import copy_of, global_draws_undone
+from risk_rl.stepping.lanes import Lanes
+from risk_rl.stepping.running import global_draws_undone
 
 
 def _falling(first: float, last: float = 1e-4) -> Callable[[float], float]:
@@ -63,22 +66,30 @@ _N_ENVS = 8
 class RandomPolicy:
     """Any action that the mask allows, with equal chances."""
 
-    def __init__(self, spaces: Spaces, seed: int = 0) -> None:
-        self._spaces, self._rng = spaces, np.random.default_rng([seed, 3])
+    def __init__(self, arena: Arena, seed: int = 0) -> None:
+        self._rng, self._space = (
+            np.random.default_rng([seed, 3]),
+            copy.deepcopy(arena.lanes.action_space),
+        )
+        self._space.seed(seed)
+        self._is_on_model = arena.is_native
+        self._spaces: Spaces | None = None
+        with suppress(ValueError):  # Its actions cannot be listed.
+            is_finite = arena.lanes.are_finite
+            self._spaces = arena.lanes.spaces if is_finite else Spaces.of_actions(self._space)
 
     def predict(
-        self, observation: object, deterministic: bool = True, action_masks: object = None
-    ) -> tuple[np.ndarray, None]:
-        is_batch = self._spaces.has_time and np.ndim(observation) == 2  # type: ignore[arg-type]
-        mask = (
-            action_masks if is_batch or action_masks is None else self._spaces.mask_of(action_masks)
-        )
-        allowed = np.ones(self._spaces.n_actions, bool) if mask is None else np.asarray(mask)
+        self, observation: Any, deterministic: bool = True, action_masks: object = None
+    ) -> tuple[Any, None]:
+        if not (spaces := self._spaces):
+            return self._space.sample(), None
+        is_batch = self._is_on_model and np.ndim(observation) == 2
+        allowed = np.asarray(action_masks) if is_batch else spaces.allowed_by(action_masks)
         rank = np.asarray(self._rng.integers(allowed.sum(axis=-1)))
         chosen = np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1)
-        if self._spaces.layout.actions.has_grid:
-            return self._spaces.layout.coordinates[1].points[chosen], None
-        return self._spaces.action_of(chosen), None
+        if spaces.layout.actions.has_grid:
+            return spaces.layout.coordinates[1].points[chosen], None
+        return spaces.action_of(chosen), None
 
 
 @dataclass
@@ -124,12 +135,12 @@ def train_deep(
     from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    totals = arena.totals(RandomPolicy(arena.spaces, seed), (2000, 300), seed + 1)
+    totals = arena.totals(RandomPolicy(arena, seed), (2000, 300), seed + 1)
     # DQN's Huber loss plays down errors above 1, and so would play down rare disasters.
     spread = np.ptp(totals) / 2 if name == "dqn" else totals.std()
     scale = float(spread or abs(totals.mean()) or 1.0)
 
-    model, shape = arena.model, (arena.horizon, arena.spaces.n_states)
+    model, shape = arena.model, (arena.horizon, arena.lanes.spaces.n_states)
 
     def make() -> Env:
         if model and model.real:
@@ -137,11 +148,11 @@ def train_deep(
         elif model:
             env = NearestFeasible(ModelEnv(model))
         else:
-            env = _Numbered(copy_of(arena.env), arena.horizon)
+            env = _Numbered(arena.lanes, arena.horizon)
         env = Monitor(env)  # Inside, so that it logs true rewards.
         return gym.wrappers.TransformReward(env, lambda reward: float(reward) / scale)
 
-    n_envs = _N_ENVS if model or copy_of(arena.env) is not arena.env else 1
+    n_envs = _N_ENVS if model else 1
     log = None if tensorboard_log is None else str(tensorboard_log)
     common = {"gamma": arena.discount, "seed": seed, "device": "cpu", "tensorboard_log": log}
     learner = getattr(sb3, name.upper())(
@@ -158,7 +169,7 @@ def train_deep(
         paused, steps = time.perf_counter(), learner.num_timesteps
         wanted = predict_batch(learner, cells).reshape(shape)
         wanted = nearest(model.dynamics.allowed[:, : shape[1]], wanted) if model else wanted
-        scalars = watch(Network(wanted, arena.spaces), steps, paused - started)
+        scalars = watch(Network(wanted, arena.lanes.spaces), steps, paused - started)
         for tag, value in (scalars or {}).items():
             learner.logger.record(tag, value)
         learner.logger.dump(steps)
@@ -214,23 +225,34 @@ class _AtPoints(gym.Wrapper):
         return ((2 * observations - low - high) / np.where(high > low, high - low, 1)).astype("f4")
 
 
-class _Numbered(gym.Wrapper):
-    """A black box with a `ModelEnv`'s face. A masked choice becomes the first that is allowed."""
+class _Numbered(Env):
+    """A black box's first lane, with a `ModelEnv`'s face. A masked choice gives way to the first.
 
-    def __init__(self, env: Env, horizon: int) -> None:
-        super().__init__(ObserveEarned(env))
-        self._spaces, self._horizon = Spaces.of(env), horizon
-        self._masks = Masks(env, self._spaces)
-        self.observation_space = gym.spaces.MultiDiscrete([horizon + 1, self._spaces.n_states])
-        self.action_space = gym.spaces.Discrete(self._spaces.n_actions)
+    An episode during which the env has been used for scoring ends there.
+    """
 
-    def reset(self, **options: Any) -> tuple[np.ndarray, Info]:
-        observation, self._info = self.env.reset(**options)
-        return observation[:2].astype(np.int64), self._info
+    def __init__(self, lanes: Lanes, horizon: int) -> None:
+        self._lanes, self._horizon, spaces = lanes, horizon, lanes.spaces
+        self.observation_space = gym.spaces.MultiDiscrete([horizon + 1, spaces.n_states])
+        self.action_space = gym.spaces.Discrete(spaces.n_actions)
+
+    def reset(
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[np.ndarray, Info]:
+        super().reset(seed=seed)
+        (observation, _), *_ = self._lanes.reset(int(self.np_random.integers(2**31)))
+        self._seen = np.array([0, self._lanes.state_of(observation)])
+        self._n_resets = self._lanes.n_resets
+        return self._seen, {}
 
     def step(self, action: int) -> Step:
-        allowed = self._masks.allowed(self._info)
-        chosen = self._spaces.action_of(action if allowed[action] else allowed.argmax())
-        seen, reward, terminated, truncated, self._info = self.env.step(chosen)
-        is_over = bool(terminated or seen[0] == self._horizon)
-        return seen[:2].astype(np.int64), float(reward), is_over, truncated, self._info
+        lanes, (t, state) = self._lanes, self._seen
+        if lanes.n_resets != self._n_resets:
+            return self._seen, 0.0, False, True, {}
+        allowed = lanes.allowed(0)
+        chosen = lanes.spaces.all_actions[action if allowed[action] else allowed.argmax()]
+        step = lanes.step([chosen, *[None] * (lanes.n - 1)])[0].step
+        assert step
+        observation, reward, terminated, truncated, _ = step
+        self._seen = np.array([t + 1, state if terminated else lanes.state_of(observation)])
+        return self._seen, reward, bool(terminated or t + 1 == self._horizon), bool(truncated), {}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.checks import Default, number_in, whole_number
-from risk_rl.envs.stack import Problem, env_of, model_under
+from risk_rl.envs.stack import Problem
 from risk_rl.experiments import report
 from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.grid_notes import note_on_points, notes_on_edges
@@ -32,6 +32,7 @@ from risk_rl.planning.nested import optimum
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import totals_of
 from risk_rl.planning.yardstick import Optima
+from risk_rl.stepping.lanes import Lanes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,11 +114,12 @@ def compare(
             f'policies must map names to policies, like {{"mine": agent}}, got {policies!r}'
         )
     agents = [policy for policy in (policies or {}).values() if isinstance(policy, Agent)]
-    if agents and not model_under(env_of(env)):
+    lanes = Lanes(env)
+    if agents and not lanes.model:
         horizon = agents[0].horizon if horizon is None else horizon
         discount = agents[0].discount if discount is None else discount
     arena, planner = (
-        Arena(env, horizon, discount),
+        Arena(lanes, horizon, discount),
         next((a for a in agents if isinstance(a, StaticAgent)), None),
     )
     if arena.model is None:  # The defaults give way to what a black box allows.
@@ -125,11 +127,17 @@ def compare(
         static_weights = (
             () if static_weights is _STATIC_WEIGHTS and not planner else list(static_weights)
         )
-        baselines = BLACK_BOX_BASELINES if baselines is BASELINES else check_baselines(baselines)
+        usual = [*(BLACK_BOX_BASELINES if arena.has_tables else ["random"]), *arena.rules]
+        baselines = usual if baselines is BASELINES else check_baselines(baselines, arena.rules)
         if nested_weights or (static_weights and not planner) or {*baselines} & {*NEED_A_MODEL}:
             raise ValueError(
-                f"{arena.env} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
+                f"{lanes} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
                 "and no nested_weights, and static_weights needs a StaticAgent among the policies"
+            )
+        if not arena.has_tables and (learners := {*baselines} - {"random", *arena.rules}):
+            raise ValueError(
+                f"the spaces of {lanes} are not finite, so it has no {learners.pop()} baseline; "
+                "train one yourself, and pass it among the policies"
             )
     baselines = [*baselines, *arena.rules] if baselines is BASELINES else baselines
     baselines = check_baselines(baselines, arena.rules)
@@ -154,7 +162,7 @@ def compare(
         planner,
     )
     results: dict[str, Result] = {}
-    is_wrapped_log = not arena.model and bool(getattr(model_under(arena.env), "log", None))
+    is_wrapped_log = not arena.model and bool(lanes.model and lanes.model.log)
 
     def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
         progress(label)

@@ -10,6 +10,7 @@ import numpy as np
 
 from risk_rl.agents import QBRMAgent, StaticAgent
 from risk_rl.agents.base import Agent
+from risk_rl.agents.tabular import TabularAgent
 from risk_rl.checks import one_of
 from risk_rl.experiments.arena import Arena
 from risk_rl.experiments.baselines import (
@@ -24,6 +25,7 @@ from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures import CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import Risk
 from risk_rl.planning import evaluate
+from risk_rl.planning.actors import as_stepped_by_hand
 from risk_rl.planning.cross_validation import CrossValidation, Refit
 from risk_rl.planning.nested import start_value
 from risk_rl.planning.policies import Policy, observes_earned
@@ -96,6 +98,8 @@ class Lineup:
 
     def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
         """An untrained agent is trained here, which gives it a learning curve."""
+        if self.arena.is_native:
+            policy = as_stepped_by_hand(self.arena.lanes, policy)
         entry = Entry(name, kind, policy, getattr(policy, "num_timesteps", math.nan))
         is_untrained = isinstance(policy, Agent) and not policy.num_timesteps
         if self.validation:
@@ -105,7 +109,12 @@ class Lineup:
         if isinstance(policy, Agent):
             if is_untrained:
                 self._train(entry, policy)
-            if is_untrained and entry.in_sample and policy.model:
+            if (
+                is_untrained
+                and entry.in_sample
+                and isinstance(policy, TabularAgent)
+                and policy.model
+            ):
                 entry.in_sample, entry.refit = False, policy.refitted
             entry.samples, entry.seconds = policy.samples, policy.seconds
             # A log's model knows only logged actions, and another's agent may take others.
@@ -124,7 +133,7 @@ class Lineup:
         if name == "myopic":
             return self._solved(name, "baseline", "myopic", self.risk)
         if name == "random":
-            return Entry(name, "baseline", RandomPolicy(arena.spaces, self.seed), 0, 0)
+            return Entry(name, "baseline", RandomPolicy(arena, self.seed), 0, 0)
         if name == "q-learning":
             return self.given(Q_LEARNING, q_learner(arena, self.seed), "baseline")
         entry = Entry(name.upper(), "baseline", (), in_sample=bool(self.validation))
@@ -169,7 +178,7 @@ class Lineup:
         agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
         timesteps = self.timesteps or 10**6 * (agent.horizon if agent.model else 1)
-        plans_slowly = agent.OBJECTIVE == "static" and agent.spaces.layout.has_grid
+        plans_slowly = agent.OBJECTIVE == "static" and bool(agent.model and agent.model.real)
         n_stops = _FEW_STOPS if plans_slowly else _STOPS
         stops = np.geomspace(max(timesteps // 1000, 1), timesteps, n_stops).tolist()
 
@@ -198,6 +207,6 @@ class Lineup:
 
 def q_learner(arena: Arena, seed: int) -> QBRMAgent:
     """On the arena's own env, or on its model without any sampler."""
-    problem = arena.model if arena.model and arena.is_native else arena.env
+    problem = arena.model if arena.model and arena.is_native else arena.lanes
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # That it is a black box.
         return QBRMAgent(problem, Mean(), seed=seed, horizon=arena.horizon, discount=arena.discount)

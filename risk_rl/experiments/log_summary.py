@@ -1,6 +1,6 @@
 """The summary of a run on a log's model: estimates for the world that the log came from."""
 
-from risk_rl.agents.base import Agent
+from risk_rl.agents.tabular import TabularAgent
 from risk_rl.experiments.refits import refit_optimum
 from risk_rl.experiments.settings import Settings
 from risk_rl.experiments.text import columns, span, thin_text, with_span
@@ -33,7 +33,7 @@ def held_out_summary(
     }
     found = {}
     for name, policy in policies.items():
-        refit = policy.refitted if isinstance(policy, Agent) else refits[name]
+        refit = policy.refitted if isinstance(policy, TabularAgent) else refits[name]
         found[name] = validation.validate(policy, refit, scores)
     subject, neutral = next(iter(found.values())), found["risk-neutral"]
     changes = {

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.envs import ObserveEarned
-from risk_rl.envs.spaces import Spaces
-from risk_rl.envs.stack import Problem, env_of, model_under, unaltered_model
+from risk_rl.envs.stack import Problem, model_under, unaltered_model
 from risk_rl.experiments.grid_plots import plot_on_grid
 from risk_rl.model import Model
 from risk_rl.model.parts import Layout, Parts
 from risk_rl.pages import literal, new_figure
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.renumbering import in_numbers_of
 from risk_rl.planning.rollouts import episodes
+from risk_rl.stepping.lanes import Lanes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +42,9 @@ def plot_policies(
     With `narrow` the maps stand in one column, for a phone.
     """
     layout, state = _layout_and_state(env, list(policies.values()))
+    if env is not None and not layout.has_grid:
+        spaces = Lanes(env).spaces
+        policies = {name: in_numbers_of(spaces, policy) for name, policy in policies.items()}
     model = unaltered_model(env) if env else None
     if layout.has_grid:
         return plot_on_grid(layout, model, policies, narrow)
@@ -85,8 +88,7 @@ def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout,
             else Layout.of(np.shape(first)[1], 1 + np.max(policies))
         )
     else:
-        env = env.env if isinstance(env, ObserveEarned) else env_of(env)
-        layout = Spaces.of(env).layout
+        layout, env = (lanes := Lanes(env)).spaces.layout, lanes.env
     if model := model_under(env):
         state = model.initial_state
     elif hasattr(first, "visits"):

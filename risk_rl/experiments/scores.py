@@ -15,7 +15,8 @@ from risk_rl.planning.cross_validation import CrossValidation
 from risk_rl.planning.episodes import Stages, final_totals
 from risk_rl.planning.estimates import Estimate, from_episodes
 from risk_rl.planning.measurements import Measurement
-from risk_rl.planning.policies import Policy, as_table, is_table, observes_earned
+from risk_rl.planning.policies import Policy, is_table, observes_earned
+from risk_rl.planning.renumbering import table_on
 from risk_rl.planning.rollouts import chooser_of, episodes
 from risk_rl.planning.scoring import LossScore, NestedScore, Score, StaticScore
 
@@ -124,7 +125,7 @@ def _on_log(entry: Entry, lineup: Lineup, validation: CrossValidation) -> Record
 def _table_and_totals(
     model: Model, policy: Policy, stages: Stages
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    table = None if observes_earned(policy) else as_table(model, policy)
+    table = None if observes_earned(policy) else table_on(model, policy)
     for t, (states, actions, earned) in enumerate(stages):
         if table is not None and not is_table(policy) and (table[t, states] != actions).any():
             table = None  # It is random, or remembers.

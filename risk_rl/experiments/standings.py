@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
-from risk_rl.envs.lanes import Lanes
 from risk_rl.envs.model_env import ModelEnv
-from risk_rl.envs.stack import Problem, env_of, model_under
+from risk_rl.envs.stack import Problem
 from risk_rl.experiments.lineup import NEUTRAL, Q_LEARNING
 from risk_rl.experiments.scores import SCORES, Result, dominates, gain, is_clear
 from risk_rl.experiments.text import number
@@ -14,6 +13,7 @@ from risk_rl.files import Record
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
 from risk_rl.model.logs import Log
+from risk_rl.stepping.lanes import Lanes
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,14 +33,14 @@ class Standings:
         """Its name for a reader: the one given, or else its id or class."""
         if self.name or isinstance(self.env, str | Model):
             return self.name or str(self.env)
-        base = (env := env_of(self.env)).unwrapped
+        base = (lanes := Lanes(self.env)).env.unwrapped
         own = base.model if type(base) is ModelEnv else type(base).__name__
-        return str(base.spec.id if base.spec else env if isinstance(env, Lanes) else own)
+        return str(lanes.spec.id if lanes.spec else own if lanes.is_single else lanes)
 
     @cached_property
     def log(self) -> Log | None:
         """The one that the problem was made from, if any."""
-        model = None if isinstance(self.env, str) else model_under(env_of(self.env))
+        model = None if isinstance(self.env, str) else Lanes(self.env).model
         return model.log if model else None
 
     @property

@@ -18,9 +18,10 @@ from risk_rl.model import Model
 from risk_rl.planning import StaticPlan
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.policies import Policy
-from risk_rl.planning.stepping import WeightedError, roll_out
+from risk_rl.planning.rollouts import roll_out
 from risk_rl.planning.yardstick import VALUES, Optima, Yardstick
 from risk_rl.shell import own_command
+from risk_rl.stepping.running import WeightedError
 
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
@@ -105,7 +106,7 @@ def _rolled_out(arena: Arena, policies: dict[str, Policy], alpha: float) -> Reco
     for name, policy in policies.items():
         try:
             totals = roll_out(
-                arena.env, policy, n_episodes, 0, arena.horizon, arena.discount, n_steps
+                arena.lanes, policy, n_episodes, 0, arena.horizon, arena.discount, n_steps
             )
         except WeightedError:
             return {}

@@ -129,15 +129,20 @@ class Dynamics:
         if not isinstance(error, BadOutcomeError):
             return ValueError(f"at {where}: {type(error).__name__}: {error}")
         (next_state, reward), states = error.args, self._layout.states
-        next_state = "a fraction" if next_state == NOT_WHOLE else next_state
         if not math.isfinite(reward):
             return ValueError(f"at {where}: the reward must be finite, got {reward} (NaN or inf)")
         for i, (name, size) in enumerate(zip(states.names, states.sizes, strict=False)):
             if next_state == BAD_PART + i:
                 return ValueError(
                     f"at {where}: the next state's {name} must be a whole number from 0 to "
-                    f"{size - 1}; clip it in transition, or raise its size in n_states"
+                    f"{size - 1}; round any fraction with int(), or make that part a Grid; clip it "
+                    "in transition if it is out of range, or raise its size in n_states"
                 )
+        if next_state == NOT_WHOLE or next_state % 1:
+            return ValueError(
+                f"at {where}: the next state must be a whole number, got a fraction or NaN; round "
+                "it with int(), or make the state a Grid"
+            )
         return ValueError(
             f"at {where}: the next state must be a whole number from 0 to {self._shape[1] - 1}, "
             f"got {next_state}; clip it in transition, or raise n_states"

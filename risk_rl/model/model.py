@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import Default, number_in, whole_number
+from risk_rl.checks import Default, checked_horizon, number_in
 from risk_rl.memory import require_memory
 from risk_rl.model import outcomes as finite
 from risk_rl.model import toy_text
@@ -85,7 +85,7 @@ class Model:
         terminal_reward: ByState | Callable[..., float] = 0.0,
         parameters: tuple[object, ...] | None = None,
     ) -> None:
-        self.horizon, self.layout = whole_number("horizon", horizon), Layout.of(n_states, n_actions)
+        self.horizon, self.layout = checked_horizon(horizon), Layout.of(n_states, n_actions)
         states, actions = self.layout
         self.n_states, self.n_actions = states.size, actions.size
         require_memory(24.0 * self.n_states, f"{self.n_states:,} states")
@@ -136,7 +136,7 @@ class Model:
         An empty list marks an infeasible action. Like the other constructors, this one also takes
         `initial_state` or `initial_distribution`, `discount`, `feasible` and `terminal_reward`.
         """
-        horizon, layout = whole_number("horizon", horizon), _finite_layout(n_states, n_actions)
+        horizon, layout = checked_horizon(horizon), _finite_layout(n_states, n_actions)
         n_cells = math.prod((horizon, layout.states.size, layout.actions.size))
         require_memory(200 * n_cells, f"the outcomes of {n_cells:,} cells")
         allowed = feasible_actions(options.pop("feasible", None), horizon, layout)
@@ -223,7 +223,7 @@ class Model:
 
     @classmethod
     def _of(cls, table: Outcomes, horizon: int, **options: Any) -> Self:
-        own = table.arguments()
+        own, horizon = table.arguments(), checked_horizon(horizon)
         sizes = (options.get(size, own[size]) for size in ("n_states", "n_actions"))
         layout = _finite_layout(*sizes)
         if (layout.states.size, layout.actions.size) != (own["n_states"], own["n_actions"]):

@@ -33,7 +33,8 @@ from risk_rl.planning.grids.choosers import chooser_on_grid
 from risk_rl.planning.grids.coarser import nested_verdict, require_grid
 from risk_rl.planning.grids.edges import edge_notes
 from risk_rl.planning.grids.noise import Scenarios, scenarios_of
-from risk_rl.planning.policies import Policy, as_table, cell_of, locate, require_no_earnings
+from risk_rl.planning.policies import Policy, cell_of, locate, require_no_earnings
+from risk_rl.planning.renumbering import table_on
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -144,7 +145,7 @@ def evaluate(
     sampling = _sampling(model, n_scenarios, seed)
     if model.real:
         return _evaluate_on_grid(model, policy, terms, value, sampling)
-    table = as_table(model, policy)
+    table = table_on(model, policy)
     check_actions(model, np.arange(model.horizon)[:, None], np.arange(model.n_states), table)
     for t in reversed(range(model.horizon)):
         actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)

@@ -18,7 +18,7 @@ from risk_rl.planning.estimates import UNMEASURED, Estimate
 from risk_rl.planning.frames import policy_frame
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import cell_of, earned_space, locate
-from risk_rl.planning.thresholds import ThresholdPolicy, action_at
+from risk_rl.planning.thresholds import ThresholdPolicy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,10 +126,6 @@ class StaticPlan:
         # A model may have one more state, which stands in for the end. Any action will do there.
         planned = np.mod(states, self.thresholds.n_states)
         return self.thresholds.choose(t, planned, earned)
-
-    def number(self, t: int, state: int, earned: float) -> int:
-        """`numbers` for one situation, which is far quicker."""
-        return action_at(self.thresholds, t, state, earned)
 
     def require_shape(self, horizon: int, n_states: int, has_stand_in: bool) -> None:
         if self.shape not in ((horizon, n_states), (horizon, n_states - has_stand_in)):

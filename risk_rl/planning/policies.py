@@ -31,7 +31,8 @@ def cell_of(spaces: Spaces, horizon: int, observation: Observation, width: int =
     t, state, *earned = (given[..., i] for i in range(width))
     if spaces.takes_labels:
         t, state = t.astype(float), np.asarray(spaces.state_numbers(state.tolist()), float)
-    return *locate((horizon, spaces.n_states), t, state), *earned
+    t, state = locate((horizon, spaces.n_states), t, state)
+    return t, spaces.from_sorted(state) if earned else state, *earned
 
 
 def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,25 @@
-"""Whole episodes under the true distribution."""
+"""Whole episodes under the true distribution: all at once on a model, or else step by step."""
 
+import math
 import warnings
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
-from risk_rl.checks import whole_number
-from risk_rl.envs.stack import Problem, agreed, env_of, unaltered_model
+from risk_rl.checks import number_in, whole_number
+from risk_rl.envs.stack import Problem, agreed
 from risk_rl.memory import require_memory
 from risk_rl.model import Model
+from risk_rl.planning.actors import actor_for, as_stepped_by_hand
 from risk_rl.planning.episodes import Chooser, Stages, final_totals, run_episodes
 from risk_rl.planning.grids.choosers import chooser_on_grid, grid_policy_of
 from risk_rl.planning.grids.edges import Reach
 from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
-from risk_rl.planning.stepping import roll_out
+from risk_rl.planning.renumbering import thresholds_on
+from risk_rl.stepping.lanes import Lanes
+from risk_rl.stepping.running import global_draws_undone, run
 
 
 def simulate(
@@ -31,23 +37,48 @@ def simulate(
     policy the same noise, and never the noise that a solver used.
 
     Args:
-        problem: A `Model`, or any env that the agents take. A black box runs at its own speed.
+        problem: A `Model`, or any env, single or vector. A black box runs at its own speed.
         policy: A table, anything with `predict`, or a function of the observation, of (t, state) or
             of (t, state, earned).
         horizon, discount: For a black box. By default the policy's, or else until it ends, and 1.
     """
     n, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, 0)
     require_memory(100.0 * n, f"{n:,} episodes")
-    if not (model := unaltered_model(env := env_of(problem))):
-        return roll_out(env, policy, n, seed, horizon, discount)
+    lanes = Lanes.of(problem)
+    if not (model := lanes.unaltered_model):
+        return roll_out(lanes, policy, n, seed, horizon, discount)
     agreed(model, "horizon", horizon), agreed(model, "discount", discount)
     if not (planned := model.real and grid_policy_of(model, policy)):
-        return totals_of(model, policy, n, seed)
+        return totals_of(model, as_stepped_by_hand(lanes, policy), n, seed)
     reach = Reach(planned.layout.states)
     totals = final_totals(reach.watching(episodes(model, policy, n, seed)))
     for note in reach.notes():
         warnings.warn(note, stacklevel=2)
     return totals
+
+
+def roll_out(
+    lanes: Lanes,
+    policy: Any,
+    n: int,
+    seed: int,
+    horizon: int | None,
+    discount: float | None,
+    n_steps: float = math.inf,
+) -> np.ndarray:
+    """By stepping: the totals of n episodes, or of as many as take about `n_steps`."""
+    known = [discount, *(getattr(x, "discount", None) for x in (lanes.model, policy))]
+    discount = next(x for x in (*known, lanes.earned_discount, 1.0) if x is not None)
+    act, longest = actor_for(lanes, policy)
+    horizon = (
+        longest if horizon is None else whole_number("horizon", horizon, 1, longest or math.inf)
+    )
+    with ExitStack() as stack:
+        own = getattr(policy, "lanes", None)
+        if isinstance(own, Lanes) and own.shares_env_with(lanes):  # It may go on learning there.
+            stack.enter_context(global_draws_undone())
+            policy.note_env_used()
+        return run(lanes, act, n, seed, horizon, number_in("discount", discount, "[0, 1]"), n_steps)
 
 
 def totals_of(model: Model, policy: Policy, n: int, seed: int) -> np.ndarray:
@@ -65,8 +96,8 @@ def episodes(
 def chooser_of(model: Model, policy: Policy) -> Chooser:
     if model.real:
         return chooser_on_grid(model, policy)
-    if planned := getattr(policy, "on_grid", None):
-        planned.on(model)  # It refuses.
+    if renumbered := thresholds_on(model, policy):
+        return renumbered.choose
     if plan := plan_of(policy):
         plan.require_shape(model.horizon, model.n_states, model.dynamics.has_stand_in)
         return plan.numbers

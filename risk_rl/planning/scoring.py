@@ -98,7 +98,6 @@ def _evar(model: Model, table: np.ndarray, alpha: float, scale: float) -> float:
 def table_if_any(model: Model, policy: Policy) -> np.ndarray | None:
     """None unless the policy is known to look at t and the state alone."""
     if plan := plan_of(policy):
-        first_actions = plan.thresholds.first_actions
-        has_thresholds = len(plan.thresholds.actions) > first_actions.size
-        return None if has_thresholds else as_table(model, first_actions)
+        thresholds = plan.thresholds
+        return as_table(model, thresholds.first_actions) if thresholds.ignores_earnings else None
     return as_table(model, policy) if is_table(policy) else None

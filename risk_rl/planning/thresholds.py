@@ -80,6 +80,10 @@ class ThresholdPolicy(NamedTuple):
         """(horizon, states). This is the whole of a policy that ignores the earnings."""
         return self.actions[self.starts[:-1]].reshape(self.shape)
 
+    @property
+    def ignores_earnings(self) -> bool:
+        return len(self.actions) == len(self.starts) - 1
+
     def choose(self, t: ArrayLike, states: ArrayLike, earned: ArrayLike) -> np.ndarray:
         """The arguments broadcast together. Whoever calls it has checked t and `states`."""
         given = np.broadcast_arrays(t, states, np.asarray(earned, float))

@@ -32,6 +32,10 @@ class Basis:
 
 def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
     """The starting mixture of every cell. A pilot sample tells what the noise is like."""
+    n_normals = (
+        2 * model.dynamics.noise_size if basis is None else np.atleast_2d(basis.means).shape[-2]
+    )
+    require_memory(8.0 * math.prod(model.shape) * (n_normals + 3), "the sampler's weights")
     rng, n_draws = np.random.default_rng(0), int(np.clip(500_000 // model.horizon, 2_000, 20_000))
     wholes, boxes, tails = [], [], []
     for t in range(model.horizon):
@@ -44,7 +48,6 @@ def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
     basis = basis or Basis(*np.swapaxes(tails, 0, 1))
     means, deviations = _normals_of(basis, model.horizon, model.dynamics.noise_size)
     _, n_normals, width = means.shape
-    require_memory(8.0 * math.prod(model.shape) * (n_normals + 3), "the sampler's weights")
 
     mixture = Mixture.empty(method, model.shape, n_normals, width)
     mixture.is_whole[:] = np.all(wholes, axis=0)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
+from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.qbrm import algorithm, experience
 from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
 from risk_rl.agents.qbrm.sharing import Sharing, is_due, widest_extremes
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values, linked
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
 from risk_rl.agents.qbrm.tables import Tables
+from risk_rl.agents.tabular import TabularAgent
 from risk_rl.archives import Archive
 from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.spaces import Spaces
@@ -27,10 +28,11 @@ from risk_rl.model.columns import Transitions
 from risk_rl.model.logs import read_log
 from risk_rl.planning.frames import table_frame
 from risk_rl.planning.grids.acting import GridPolicy
-from risk_rl.planning.policies import Policy, cell_of, locate
+from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.planning.yardstick import Scores, Yardstick
 from risk_rl.sampling.mixture import new_draws
+from risk_rl.stepping.lanes import Lanes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
 Bounds = tuple[float, float] | None
 
 
-class QBRMAgent(Agent):
+class QBRMAgent(TabularAgent):
     """Jiang and Powell's Dynamic-QBRM ADP: learns the policy with the best nested value.
 
     A `Model`, or an env made from one, trains in the compiled loop. Any other discrete env, and any
@@ -53,13 +55,14 @@ class QBRMAgent(Agent):
         tensorboard_log: A folder; each agent logs to a new subfolder.
         watch: The (t, state, action) whose quantiles, Q and mixture weights are logged.
         verbose: 1 prints the main scores of each record, and 2 all that is logged.
+        eval_env: To score the policy on for the log. By default that is `env` itself.
     """
 
     NAME, OBJECTIVE = "QBRM", "nested"
 
     def __init__(
         self,
-        env: Problem | Spaces,
+        env: Problem | Lanes | Spaces,
         risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
         *,
         seed: int | None = None,
@@ -72,9 +75,12 @@ class QBRMAgent(Agent):
         tensorboard_log: PathLike | None = None,
         watch: tuple[int, int, int] | None = None,
         verbose: int = 0,
+        eval_env: Problem | None = None,
         **unknown: object,
     ) -> None:
-        super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
+        super().__init__(
+            env, risk, seed, horizon, discount, tensorboard_log, verbose, eval_env, unknown
+        )
         if not isinstance(stepsize, Stepsize):
             raise TypeError(
                 f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {stepsize!r}"
@@ -170,7 +176,9 @@ class QBRMAgent(Agent):
         if on_grid := self.on_grid:
             return self._act_on_grid(on_grid, observation, action_masks, deterministic), None
         table, clock = self._tables.policy, None
-        if self.spaces.has_time:
+        if self._is_under_earned(observation):
+            cell = cell_of(self.spaces, self.horizon, observation, 3)[:2]
+        elif self.spaces.has_time:
             cell = cell_of(self.spaces, self.horizon, observation)
         else:
             states = self.spaces.states_of(observation)
@@ -194,6 +202,12 @@ class QBRMAgent(Agent):
         if self._is_from_log or not self.spaces.has_time:
             return self._tables.cells["visits"] > 0  # Only that tells what is allowed.
         return np.broadcast_to(self._feasible, self.shape)
+
+    def _is_under_earned(self, observation: Any) -> bool:
+        """Whether its env has `ObserveEarned`, and this comes from there."""
+        has_wrapper = self.lanes and self.lanes.earned_discount is not None
+        is_real = isinstance(observation, np.ndarray) and observation.dtype == np.float64
+        return bool(has_wrapper and is_real and observation.shape[-1:] == (3,))
 
     def _train(self, model: Model, n_steps: int) -> None:
         assert self._pairs
@@ -232,8 +246,9 @@ class QBRMAgent(Agent):
         parts = self._tables, self._terms, rule, estimator
         return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
 
-    def _scalars(self, yardstick: Yardstick | None, scores: Scores) -> Scores:
-        scalars = {}
+    def _scalars(self, evaluator: Evaluator | None, scores: Scores) -> Scores:
+        scalars = super()._scalars(evaluator, scores)
+        yardstick = evaluator if isinstance(evaluator, Yardstick) else None
         if yardstick:
             scalars["eval/percent_optimal"] = yardstick.percent_optimal(scores["nested_value"])
         if self.logbook.measures and self.logbook.measures[0] != self.risk:
@@ -250,8 +265,22 @@ class QBRMAgent(Agent):
             scalars["eval/q_error"] = yardstick.q_error(self.q)
         return scalars
 
-    def _policy_to_log(self) -> Policy:
-        return self if self._acting else self._tables.policy
+    def _adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:
+        (cells, value, _, policy), feasible = (
+            self._tables,
+            np.broadcast_to(self._feasible, self.shape),
+        )
+        t, state, action = np.nonzero(saved["visits"])
+        kept = feasible[t, states[state], actions[action]]
+        t, state, action = t[kept], state[kept], action[kept]
+        for name in cells.dtype.names or ():
+            cells[name][t, states[state], actions[action]] = saved[name][t, state, action]
+        usual = np.argmax(feasible * (1 + self.visits.sum(axis=(0, 1))), axis=2)
+        is_logged = self.visits.any(axis=2)
+        policy[:] = np.where(is_logged, cells["q"].argmax(axis=2), usual)
+        value[:-1] = np.where(is_logged, cells["q"].max(axis=2), 0.0)
+        if self.model:
+            value[-1] = self.model.terminal_reward
 
     def _facts(self) -> Record:
         found = {"is_stationary": self._sharing.is_stationary} if self._sharing else {}
@@ -263,7 +292,7 @@ class QBRMAgent(Agent):
 
     @classmethod
     def _arguments(cls, settings: Record) -> Record:
-        return settings | {"stepsize": restore_stepsize(settings["stepsize"])}
+        return super()._arguments(settings) | {"stepsize": restore_stepsize(settings["stepsize"])}
 
     def _arrays(self) -> dict[str, np.ndarray]:
         cells, value, _, policy = self._tables
@@ -272,7 +301,7 @@ class QBRMAgent(Agent):
         return super()._arrays() | fields | {"value": value, "policy": policy}
 
     def _extras(self) -> dict[str, np.ndarray]:
-        return self._acting.arrays() if self._acting else {}
+        return super()._extras() | (self._acting.arrays() if self._acting else {})
 
     def _restore(self, archive: Archive) -> None:
         if self._sharing and "env_extremes" not in archive.arrays:  # They are optional.

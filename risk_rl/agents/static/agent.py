@@ -10,7 +10,6 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.buffer import Buffer, Contents
 from risk_rl.agents.static.candidates import RECIPES
@@ -19,8 +18,8 @@ from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.explorer import Explorer
 from risk_rl.agents.static.gathering import atoms_of_log, sweep
 from risk_rl.agents.static.held_out import held_out_estimate
+from risk_rl.agents.tabular import TabularAgent
 from risk_rl.archives import Archive
-from risk_rl.envs import ObserveEarned
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
 from risk_rl.files import PathLike
@@ -33,13 +32,15 @@ from risk_rl.model.model import model_of_log
 from risk_rl.planning.cross_validation import held_out_value
 from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.grids.acting import GridPolicy
-from risk_rl.planning.policies import cell_of, earned_space, locate
+from risk_rl.planning.policies import Policy, cell_of, earned_space, locate
 from risk_rl.planning.static import StaticPlan
 from risk_rl.planning.static.grid_search import WORK_PER_SCENARIO, GridSearch
 from risk_rl.planning.static.objectives import objective_for
 from risk_rl.planning.static.selection import best_plan, best_plan_on_grid, candidates_for
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
+from risk_rl.stepping.lanes import Lanes
+from risk_rl.stepping.translation import UNKNOWN
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
 _SCENARIOS, _SCENARIOS_IN_PYTHON = 50_000, 1000
 
 
-class StaticAgent(Agent):
+class StaticAgent(TabularAgent):
     """Learns the policy with the best risk measure of the episode's total reward.
 
     It keeps the outcomes that each (t, state, action) has had, and plans on them. A `Model`, or an
@@ -63,6 +64,7 @@ class StaticAgent(Agent):
         horizon, discount: For a black box. By default its time limit, and 1.
         tensorboard_log: A folder; each agent logs to a new subfolder.
         verbose: 1 prints the main scores of each record, and 2 all that is logged.
+        eval_env: To score the policy on for the log. By default that is `env` itself.
     """
 
     NAME, OBJECTIVE = "Static", "static"
@@ -71,7 +73,7 @@ class StaticAgent(Agent):
 
     def __init__(
         self,
-        env: Problem | Spaces,
+        env: Problem | Lanes | Spaces,
         risk: RiskMeasure = MeanCVaR(),  # noqa: B008 (immutable)
         *,
         seed: int | None = None,
@@ -79,20 +81,21 @@ class StaticAgent(Agent):
         discount: float | None = None,
         tensorboard_log: PathLike | None = None,
         verbose: int = 0,
+        eval_env: Problem | None = None,
         **unknown: object,
     ) -> None:
-        if isinstance(env, ObserveEarned):
-            discount = env.discount if discount is None else discount
-        super().__init__(env, risk, seed, horizon, discount, tensorboard_log, verbose, unknown)
+        super().__init__(
+            env, risk, seed, horizon, discount, tensorboard_log, verbose, eval_env, unknown
+        )
         self._objective = objective_for(risk)
         self._draws, kept = None, self.shape
         if self.spaces.layout.has_grid:  # Its cells keep nothing of their own.
             self._draws = Draws(self.horizon, self.model.dynamics.noise_size if self.model else 0)
             kept = self.horizon, 1, 1
         self._buffer = Buffer(kept)
-        n_lanes = getattr(self.env, "num_envs", 1)
+        n_lanes = self.lanes.n if self.lanes else 1
         self._explorer = Explorer(self._buffer, kept, self._objective, n_lanes)
-        self._judged_at = 0  # The timesteps of the log's last scores.
+        self._scored_at = 0  # The timesteps of the log's last scores.
         self._planned: tuple[int, StaticPlan] | None = None  # With the timesteps that it is for.
         self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
         self._log: Log | None = None
@@ -239,6 +242,14 @@ class StaticAgent(Agent):
     def _learn_episode(self, steps: np.ndarray, role: int) -> None:
         self._explorer.learn(steps, role, self.num_timesteps, self.discount, self._experience)
 
+    def _adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:
+        self._buffer.adopt(saved, states, actions)
+        tries = saved["visits"][-1]
+        state, action = np.nonzero(tries)
+        self._explorer.visits[-1][states[state], actions[action]] = tries[state, action]
+        if not self.model:  # A log without t has all its steps at the first stage.
+            self._initial[states[states != UNKNOWN]] = saved["initial"][states != UNKNOWN]
+
     def _experience(self, contents: Contents | None = None) -> Experience:
         return Experience(
             contents or self._buffer.everything(),
@@ -303,14 +314,14 @@ class StaticAgent(Agent):
             model = model_of_log(log, discount=self.discount, initial_distribution=starts)
         return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
 
-    def _is_worth_judging(self) -> bool:
+    def _is_worth_scoring(self) -> bool:
         """With a `Grid`, planning is far slower than drawing, so it waits for twice the draws."""
-        return not self._draws or self.num_timesteps >= 2 * self._judged_at
+        return not self._draws or self.num_timesteps >= 2 * self._scored_at
 
-    def _policy_to_log(self) -> StaticPlan:
-        self._judged_at = self.num_timesteps
+    def _policy_to_log(self) -> Policy:
+        self._scored_at = self.num_timesteps
         if self._draws or not self.model:
-            return self.plan
+            return self
         # Choosing among candidates would double the cost of a record.
         return self._plan_of(self._risk, self._experience().favourite(self._objective))
 
@@ -339,7 +350,8 @@ class StaticAgent(Agent):
         return self.plan.thresholds.arrays("plan_") | on_grid | {"plan_estimate": estimate}
 
     def _extras(self) -> dict[str, np.ndarray]:
-        return self._explorer.trials.arrays() | (self._draws.arrays() if self._draws else {})
+        draws = self._draws.arrays() if self._draws else {}
+        return super()._extras() | self._explorer.trials.arrays() | draws
 
     def _restore(self, archive: Archive) -> None:
         arrays = archive.arrays

@@ -50,6 +50,20 @@ class Buffer:
         """Any number at once."""
         self.settled = self._settled_with(steps)
 
+    def adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:
+        """Start from a log's `arrays`. The last two have own numbers for the log's."""
+
+        def renumbered(cells: np.ndarray) -> np.ndarray:
+            t, state, action = np.unravel_index(cells, (self._shape[0], len(states), len(actions)))
+            return np.ravel_multi_index((t, states[state], actions[action]), self._shape)
+
+        atoms, squares = saved["atoms"].copy(), saved["squares"]
+        used, own_squares = np.flatnonzero(squares), np.zeros(self._n_cells)
+        atoms["cell"] = renumbered(atoms["cell"])
+        atoms["next_state"] = np.append(states, ENDED)[atoms["next_state"]]
+        own_squares[renumbered(used)] = squares[used]
+        self.settled = Contents(gather(atoms, self._n_cells, ATOMS_PER_CELL).rows, own_squares)
+
     def arrays(self) -> dict[str, np.ndarray]:
         return self.settled._asdict() | {"recent": self.recent[: self.n_recent]}
 

@@ -1,10 +1,12 @@
 """A problem as lists of outcomes, which is all that the static recursions need."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from risk_rl.compiling import inline
+from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.static.atoms import outcomes_of
 from risk_rl.planning.static.scenarios import atoms_of
@@ -12,6 +14,7 @@ from risk_rl.planning.static.scenarios import atoms_of
 ENDED = -1  # The next state of an outcome that ends the episode.
 # A discount's powers stop here, before they round to 0 and make all actions look alike.
 LEAST_WEIGHT = 1e-100
+_BYTES_PER_CELL = 17.0  # Whether it is allowed, its mean and its rank.
 
 
 class Table(NamedTuple):
@@ -43,6 +46,7 @@ def table_of(model: Model, n_scenarios: int, seed: int, policy: np.ndarray | Non
 
     A (horizon, states) `policy` leaves out all other actions.
     """
+    require_memory(_BYTES_PER_CELL * math.prod(model.shape), f"planning for {model}")
     allowed = np.array(model.dynamics.allowed, order="C")
     if policy is not None:
         allowed = _only(policy, allowed)

@@ -24,7 +24,7 @@ _ADVICE = {
 }
 
 
-class Habits:
+class Advice:
     """What the library's callbacks call on a model, and advice in place of all else that it has."""
 
     def get_vec_normalize_env(self) -> None:
@@ -38,8 +38,8 @@ class Habits:
     if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
 
         def __getattr__(self, name: str) -> object:
-            if name in ("observation_space", "action_space") and vars(self).get("env"):
-                return getattr(self.env, name)
+            if name in ("observation_space", "action_space") and vars(self).get("lanes"):
+                return getattr(self.lanes, name)
             if advice := advice_on(name):
                 raise AttributeError(f"{type(self).__name__} has no {name!r}; {advice}")
             return super().__getattribute__(name)

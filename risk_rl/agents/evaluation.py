@@ -1,0 +1,71 @@
+"""What scores a learner's policy for its log, at a cost that suits the run."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from risk_rl.agents.monitor import N_RECORDS
+from risk_rl.measures import CVaR, Mean, RiskMeasure
+from risk_rl.measures.measures import Risk
+from risk_rl.model import Model
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import roll_out, totals_of
+from risk_rl.planning.yardstick import Optima, Scores, Yardstick
+from risk_rl.stepping.lanes import Lanes
+from risk_rl.stepping.running import WeightedError, global_draws_undone
+
+_FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
+_FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
+_CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one record may take.
+_CALLS_PER_STEP = 1000  # Episodes get this many times fewer steps.
+
+
+class Rollouts:
+    """Scores by episodes. All records together take about as many steps as training does.
+
+    No copy of an env is ever scored, since a copy may differ: it shares the original's closures.
+    """
+
+    def __init__(
+        self,
+        lanes: Lanes,
+        is_on_own_env: bool,
+        horizon: int,
+        discount: float,
+        n_steps: int,
+        alpha: float,
+        risk: Risk | None,
+    ) -> None:
+        self._lanes, self.is_on_own_env = lanes, is_on_own_env
+        self._limits = horizon, discount, n_steps // N_RECORDS
+        self._measures: dict[str, RiskMeasure] = {"mean": Mean(), "static_cvar": CVaR(alpha)}
+        self._measures |= {"static_value": risk} if isinstance(risk, RiskMeasure) else {}
+
+    def scores(self, policy: Policy) -> Scores:
+        """An env with likelihood ratios of its own gets none."""
+        with global_draws_undone(), suppress(WeightedError):
+            if model := self._lanes.unaltered_model:
+                totals = totals_of(model, policy, _MOST_EPISODES, 0)
+            else:
+                totals = roll_out(self._lanes, policy, _MOST_STEPPED, 0, *self._limits)
+            return {name: measure(totals) for name, measure in self._measures.items()}
+        return {}
+
+
+Evaluator = Yardstick | Rollouts
+
+
+def evaluator_on_model(
+    model: Model, optima: Optima | None, risk: Risk, objective: str, alpha: float
+) -> tuple[Yardstick, Optima]:
+    """It uses the `optima` that are at hand, unless they have too many scenarios."""
+    budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
+    n_scenarios = int(np.clip(budget / math.prod(model.shape), _FEWEST_SCENARIOS, _MOST_SCENARIOS))
+    if model.real:  # Its draws are condensed, so their number costs little.
+        n_scenarios = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
+    if not (optima and optima.serves(model, min(n_scenarios, optima.n_scenarios))):
+        optima = Optima(model, n_scenarios)
+    affordable = budget / _CALLS_PER_STEP / model.horizon
+    n_episodes = max(int(min(affordable, optima.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
+    return Yardstick(optima, risk, objective, alpha, n_episodes), optima
