@@ -1,6 +1,7 @@
 """Logged transitions, as numbers that the learners and `Model.from_transitions` can use."""
 
 import hashlib
+import sys
 import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -227,7 +228,8 @@ def _require_room(log: Log) -> None:
     n_bytes = horizon * n_states * (_MEMORY_PER_STATE + n_actions * _MEMORY_PER_CELL)
     what = f"a horizon of {horizon:,}, with {n_states:,} states and {n_actions:,} actions,"
     fix = "check horizon, n_states and n_actions, or put the log's states into fewer bins"
-    require_memory(n_bytes + n_listed * _MEMORY_PER_LISTED_CELL, what, fix)
+    n_bytes += n_listed * _MEMORY_PER_LISTED_CELL
+    require_memory(min(n_bytes, sys.float_info.max), what, fix)
 
 
 def _ids(parts: Parts, numbers: np.ndarray) -> np.ndarray:

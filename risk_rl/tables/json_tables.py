@@ -24,7 +24,7 @@ def is_json(text: str) -> bool:
 
 def frames_in(name: str, text: str) -> Iterator[Frame]:
     content, lines = _parsed(text)
-    found = dict(_tables_in(content, "")) or {"": pd.DataFrame()}
+    found = dict(_tables_in(content, "")) or {"": frame_of([content])}
     headers = [set(pd.DataFrame(values)) for values in found.values() if len(values) > 1]
     for key, values in found.items():
         # A list of one record is seldom a table, unless it is like another, or there is no other.
@@ -98,7 +98,7 @@ def _by_row(content: dict) -> Values | None:
 def _by_column(content: dict) -> Values | None:
     columns = {name: x for name, x in content.items() if _is_nested(x) and x}
     cells = [list(x.values()) if isinstance(x, dict) else x for x in columns.values()]
-    is_plain = [not any(map(_is_nested, column)) for column in cells]
+    is_plain = [not any(_is_nested(x) and len(x) > 1 for x in column) for column in cells]
     has_records = any(isinstance(cell, dict) for column in cells for cell in column)
     # Beside a plain column of their own length, lists are cells. Alone, they are a table's rows.
     if len({*map(len, cells)}) != 1 or has_records or not any(is_plain):

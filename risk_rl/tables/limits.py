@@ -8,7 +8,7 @@ from risk_rl.tables.errors import TableError
 MAX_BYTES = 1_000_000_000  # For all the files of one call, unpacked.
 MAX_CELLS = 100_000_000  # For one sheet. It is also the workbook reader's own limit.
 TOO_MANY_CELLS = f"is over the size limit of {MAX_CELLS:,} cells. Delete needless rows and columns."
-_MEMORY_PER_BYTE = 16  # At the peak of reading: bytes, text, cells and what is made of them.
+_MEMORY_PER_BYTE = 20  # At the peak of reading: bytes, text, cells and what is made of them.
 _MEMORY_PER_CELL = 80
 _CHUNK_BYTES = 2**24
 _FIX = "read less at once, or load what you need with pandas and pass the DataFrame"

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from risk_rl.market.reading.spelling import is_date
+from risk_rl.memory import require_memory
 from risk_rl.tables.cells import words
 from risk_rl.tables.frames import flat
 from risk_rl.tables.numbers import is_number
@@ -15,6 +16,7 @@ from risk_rl.tables.sheets import Frame, Grid
 from risk_rl.tables.sources import Loader, Source
 
 _LAST_HOUR = 25
+_MEMORY_PER_ROW, _MEMORY_PER_CELL = 500, 100  # In bytes, for the text and the times read from it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ def _of_frame(sheet: Frame) -> PriceGrid:
     column = str(values.name or "price") if values.ndim == 1 else None
     frame = values.to_frame(column) if column else values
     frame = flat(frame.rename_axis(_level_names(frame.index)))
+    n_bytes = _MEMORY_PER_ROW * len(frame) + _MEMORY_PER_CELL * frame.size
+    require_memory(n_bytes, f"{sheet.name}: its {len(frame):,} rows", "read less at once")
     header = [""] * frame.shape[1] if [*frame][:2] == [0, 1] else [*map(str, frame)]
     rows = [header, *frame.astype(str).where(frame.notna(), "").to_numpy().tolist()]
     numbers = [min(sheet.row_numbers, default=0) - 1, *sheet.row_numbers]

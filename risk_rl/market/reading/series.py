@@ -19,6 +19,7 @@ from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFile
 from risk_rl.market.reading.spelling import is_date
 from risk_rl.market.reading.stamps import Stamps, read_stamps
 from risk_rl.market.reading.table import NOT_A_LABEL, PriceTable, find_table, likeness_to_prices
+from risk_rl.memory import TooLargeError
 from risk_rl.tables.cells import MISSING, each, key, tidy, words
 from risk_rl.tables.errors import TableError, listing
 from risk_rl.tables.numbers import is_number, numbers_in
@@ -74,7 +75,7 @@ def read_prices(
     loader = Loader(values_found, encoding)
     try:
         parts, notes = _read_parts([one] if is_one else [*one], loader, options)
-    except TableError as error:
+    except (TableError, TooLargeError) as error:
         raise PriceFileError(str(error)) from error.__cause__
     first, rows = parts[0], pd.concat([part.rows.assign(part=i) for i, part in enumerate(parts)])
     rows = rows.dropna(subset="time").reset_index(names="position")
@@ -119,7 +120,8 @@ def _read_parts(sources: list, loader: Loader, options: Options) -> tuple[list[P
                 undecided.append(grid)
             except TableError as error:  # The fix may be to read another sheet.
                 others = [x for x in loader.skipped if x.startswith(f"{grid.file}, sheet ")]
-                raise PriceFileError("\nSkipped ".join([str(error), *others])) from None
+                lines = [*(f"Skipped {reason}" for reason in others), str(error)]
+                raise PriceFileError("\n".join(lines)) from None
         if len(empty) == seen:
             raise PriceFileError([*empty, *loader.skipped, f"{source}: holds no CSV or table."][0])
         notes += [f"Skipped {reason}" for reason in (*empty, *loader.skipped)]

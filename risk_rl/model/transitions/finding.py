@@ -89,6 +89,11 @@ def _log_in(source: Grid | Frame, notes: list[str]) -> LogSheet:
     if unused:
         fix = f"drop them, or rename any that mean one of {', '.join(NAMES)}"
         notes.append(_at(source, f"the columns {unused} are not used; {fix}"))
+    if isinstance(source, Grid) and source.is_guessed:
+        labels = (x for role in ("state", "action") for x in rows[names[role]].unique())
+        if accented := next((label for label in labels if not label.isascii()), None):
+            fix = f"if labels such as {accented!r} look garbled, save it as UTF-8"
+            notes.append(_at(source, f"is not UTF-8, and was read as Windows-1252; {fix}"))
     return LogSheet(source, rows, names)
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,13 +82,18 @@ def _checked(rows: Rows, roles: tuple[str, ...], notes: list[str]) -> Labelled:
     parts = [part for label in found.labels if isinstance(label, tuple) for part in label]
     if any(isinstance(part, float) for part in parts) and len(found.labels) >= len(rows):
         notes.append(f"the {what}s have fractional parts and seldom recur; put them into bins")
+    notes += _lookalikes(what, found)
+    return found
+
+
+def _lookalikes(what: str, found: Labelled) -> Iterator[str]:
     seen: dict[str, Hashable] = {}
-    for label in found.labels:
+    for code in pd.unique(found.codes[found.codes >= 0]):
+        label = found.labels[code]
         twin = seen.setdefault(_looks_of(label), label)
         if twin != label:
             fix = "spell them alike if they are one"
-            notes.append(f"{twin!r} and {label!r} count as two {what}s; {fix}")
-    return found
+            yield f"{twin!r} and {label!r} count as two {what}s; {fix}"
 
 
 def _numbers(
@@ -178,4 +183,4 @@ def _rank(value: object, label: Hashable) -> tuple:
 
 
 def _looks_of(label: Hashable) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).removesuffix(".")

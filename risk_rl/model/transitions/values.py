@@ -95,7 +95,9 @@ class Rows:
 
 def _cells(sheet: LogSheet, role: str) -> pd.Series:
     column = sheet.rows[sheet.names[role]]
-    return column.mask(column.isin(_EMPTY)) if isinstance(sheet.source, Grid) else column
+    if isinstance(sheet.source, Grid):
+        return column.mask(each(column, lambda cell: cell.strip() in _EMPTY, bool))
+    return column
 
 
 def _numbers(sheet: LogSheet, role: str) -> np.ndarray:
