@@ -1,4 +1,4 @@
-"""How honest a comparison on a log is: python benchmarks/logs.py [logs of each kind] [speed]
+"""How honest a comparison on a log is: python benchmarks/logs.py [logs of each kind] [speed] [fit]
 
 It draws logs from known models, and holds what `compare` says against the truth.
 """
@@ -7,15 +7,18 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from risk_rl import solve_static
+from risk_rl import Mean, Model, solve, solve_static
+from risk_rl.agents import QBRMAgent
 from risk_rl.experiments import compare
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from worlds import RISK, WORLDS, log_model, trials
 
 SIZES = (300, 1500, 10_000)
+FITS = ((20_000, 2000, 60), (100_000, 12_000, 100), (1_000_000, 50, 100))  # Rows, states, horizon.
 SCORES = {"mean": "mean", "static_cvar": "CVaR", "nested_value": "nested"}
 
 
@@ -62,8 +65,43 @@ def speed():
         print(f"{size:,} rows: a plan's value {middle - start:.1f} s, compare {end - middle:.1f} s")
 
 
+def least_seconds(function, *arguments, **options):
+    """Of processor time. The first run compiles."""
+    times = []
+    for _ in range(4):
+        start = time.process_time()
+        function(*arguments, **options)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def solve_log(log, risk, horizon):
+    return solve(Model.from_transitions(log, horizon=horizon), risk)
+
+
+def fit():
+    """`QBRMAgent.from_transitions` should take at most 3 times as long as the model and `solve`."""
+    rng = np.random.default_rng(0)
+    for n_rows, n_states, horizon in FITS:
+        log = {
+            "state": np.arange(n_rows) % n_states,
+            "action": rng.integers(4, size=n_rows),
+            "reward": rng.normal(size=n_rows),
+            "next_state": rng.integers(n_states, size=n_rows),
+        }
+        for risk in (RISK, Mean()):
+            exact = least_seconds(solve_log, log, risk, horizon=horizon)
+            agent = least_seconds(QBRMAgent.from_transitions, log, risk, horizon=horizon)
+            print(
+                f"{n_rows:,} rows, {n_states:,} states, horizon {horizon}, {type(risk).__name__}: "
+                f"agent {agent:.2f} s, model and solve {exact:.2f} s, ratio {agent / exact:.1f}"
+            )
+
+
 if __name__ == "__main__":
     if "speed" in sys.argv:
         speed()
+    elif "fit" in sys.argv:
+        fit()
     else:
         honesty(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
