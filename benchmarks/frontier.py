@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from risk_rl import CVaR, simulate, solve_static_cvar
 from risk_rl.experiments import compare, plot_frontier
-from risk_rl.files import write_bytes
-from risk_rl.pages import png
+from risk_rl.support.files import write_bytes
+from risk_rl.support.pages import png
 
 env = gym.make("risk_rl/EnergyBidding-v0")
 comparison = compare(env, baselines=["optimum"], n_episodes=2_000_000)

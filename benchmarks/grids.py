@@ -16,7 +16,7 @@ import numpy as np
 from risk_rl import Grid, MeanCVaR, Model, simulate, solve, solve_static
 from risk_rl.envs.hedging import HedgingEnv
 from risk_rl.experiments import plot_policies
-from risk_rl.pages import new_figure, png
+from risk_rl.support.pages import new_figure, png
 
 RISK = MeanCVaR(0.95, 0.9)
 TRAINING_SECONDS, N_CHECKS = 60, 12

@@ -16,10 +16,10 @@ from scipy.stats import norm
 from risk_rl import MeanCVaR, solve
 from risk_rl.agents import Harmonic, QBRMAgent
 from risk_rl.envs import RiskDirectedSampling
-from risk_rl.experiments.text import columns
-from risk_rl.files import write_bytes
-from risk_rl.pages import png
-from risk_rl.planning.yardstick import Optima, Yardstick
+from risk_rl.experiments.reporting.formatting import columns
+from risk_rl.planning.optimality import Optima, Scorer
+from risk_rl.support.files import write_bytes
+from risk_rl.support.pages import png
 
 WEIGHTS, CELL, HORIZON = (0.4, 0.45, 0.5, 0.55, 0.6), (11, 0, 33), 12
 TRUE_QUANTILE, TRUE_Q = -596.61, -427.00  # Of CELL, by quadrature.
@@ -116,16 +116,16 @@ def main(out, n_seeds, longest):
     panels = curves.subplots(2, 3, sharex=True, sharey=True).ravel()
     shown = [stops.index(n) for n in (50_000, 10**6, 5 * 10**6) if n in stops]
     for axes, weight in zip(panels, WEIGHTS, strict=False):
-        yardstick = Yardstick(Optima(env.unwrapped.model), MeanCVaR(0.99, weight))
+        scorer = Scorer(Optima(env.unwrapped.model), MeanCVaR(0.99, weight))
         start = time.perf_counter()
         solve(env, MeanCVaR(0.99, weight))
         times["solve", weight] = time.perf_counter() - start
         for method in METHODS:
             times[method, weight] = np.median([seconds for _, seconds in runs[method, weight]])
             values = np.array(
-                [[yardstick.nested_value(p) for p, _ in run] for run, _ in runs[method, weight]]
+                [[scorer.nested_value(p) for p, _ in run] for run, _ in runs[method, weight]]
             )
-            percent = yardstick.percent_optimal(values)
+            percent = scorer.percent_optimal(values)
             median = np.median(percent, axis=0)
             axes.plot(stops, median, ".-", label=method)
             axes.fill_between(stops, percent.min(axis=0), percent.max(axis=0), alpha=0.2)

@@ -23,8 +23,8 @@ from scipy.optimize import linprog
 from risk_rl import CVaR, Mean, MeanCVaR, Model, evaluate, solve, solve_static_cvar
 from risk_rl.agents import QBRMAgent
 from risk_rl.envs import ModelEnv, RiskDirectedSampling, energy
-from risk_rl.experiments.arena import Arena
-from risk_rl.experiments.baselines import train_deep
+from risk_rl.experiments.comparing.baselines import train_deep
+from risk_rl.experiments.comparing.task import Task
 
 ENERGY, RISK, N = "risk_rl/EnergyBidding-v0", MeanCVaR(0.99, 0.5), 1_200_000
 COMMAND = [sys.executable, "-c", "import sys; from risk_rl.cli import main; sys.exit(main())"]
@@ -126,7 +126,7 @@ def time_to_310(cap):
             outcome[:] = spent, is_worth_310(policy.policy)
             return None if outcome[1] or spent > cap else {}
 
-        train_deep(name, Arena(model, None, None), timesteps, 0, None, watch)
+        train_deep(name, Task(model, None, None), timesteps, 0, None, watch)
         spent, reached = outcome
         text = f"{spent:.0f} s" if reached else f"not there when stopped at {spent:.0f} s"
         report(f"  {name.upper()}, 1 seed", f"{text}: {spent / np.median(ours):,.0f} times as long")

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from risk_rl import registration as _registration
+import gymnasium as _gym
 
 if TYPE_CHECKING:
     from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
@@ -41,7 +41,23 @@ __all__ = [
     "solve_static_cvar",
 ]
 
-_registration.register_built_ins()
+# Entry points are strings, so registering imports nothing heavy.
+_ENTRY_POINTS = {
+    "EnergyBidding": "risk_rl.envs.energy:EnergyBiddingEnv",
+    "Inventory": "risk_rl.envs.inventory:InventoryEnv",
+    "Maintenance": "risk_rl.envs.maintenance:MaintenanceEnv",
+    "Hedging": "risk_rl.envs.hedging:HedgingEnv",
+    "BatteryArbitrage": "risk_rl.market.env:BatteryArbitrageEnv",
+}
+
+
+def _register_built_ins() -> None:
+    for name, entry_point in _ENTRY_POINTS.items():
+        env_id = f"risk_rl/{name}-v0"
+        _gym.register(env_id, entry_point, vector_entry_point=f"risk_rl.envs.vector:{env_id}")
+
+
+_register_built_ins()
 
 
 def __getattr__(name: str) -> Any:

@@ -20,18 +20,18 @@ from risk_rl.agents.monitor import N_RECORDS, Logbook, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.saving import Saving
 from risk_rl.agents.tally import TALLY, tally_arrays
-from risk_rl.archives import Archive
-from risk_rl.checks import number_in, whole_number
 from risk_rl.compiling.pipelines import announced
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.stack import Problem, agreed, horizon_of
-from risk_rl.files import PathLike, Record
 from risk_rl.measures.description import describe
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.model import Model
+from risk_rl.planning.optimality import Optima, Scores
 from risk_rl.planning.policies import Policy
-from risk_rl.planning.yardstick import Optima, Scores
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.archives import Archive
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.files import PathLike, Record
 
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 

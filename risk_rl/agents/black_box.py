@@ -13,10 +13,10 @@ from risk_rl.agents.callbacks import Report
 from risk_rl.envs.model_env import Step
 from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.envs.stack import sampler_of
-from risk_rl.files import Record
 from risk_rl.planning.static.table import ENDED
 from risk_rl.stepping.drivers import Move
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.files import Record
 
 # State, action, next state, reward and likelihood ratio.
 Transition = tuple[int, int, int, float, float]

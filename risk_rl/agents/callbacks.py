@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from risk_rl.agents.monitor import N_RECORDS, Monitor
-from risk_rl.checks import whole_number
 from risk_rl.planning.policies import n_arguments
 from risk_rl.stepping.drivers import Move
+from risk_rl.support.checks import whole_number
 
 Callback = Any  # A function of the agent, one of stable-baselines3's, or a list of them.
 

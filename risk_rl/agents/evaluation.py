@@ -9,11 +9,11 @@ from risk_rl.agents.monitor import N_RECORDS
 from risk_rl.measures import CVaR, Mean, RiskMeasure
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
+from risk_rl.planning.optimality import Optima, Scorer, Scores
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import roll_out, totals_of
-from risk_rl.planning.yardstick import Optima, Scores, Yardstick
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.stepping.running import WeightedError, global_draws_undone
+from risk_rl.stepping.waves import WeightedError, global_draws_undone
 
 _FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
 _FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
@@ -53,12 +53,12 @@ class Rollouts:
         return {}
 
 
-Evaluator = Yardstick | Rollouts
+Evaluator = Scorer | Rollouts
 
 
 def evaluator_on_model(
     model: Model, optima: Optima | None, risk: Risk, objective: str, alpha: float
-) -> tuple[Yardstick, Optima]:
+) -> tuple[Scorer, Optima]:
     """It uses the `optima` that are at hand, unless they have too many scenarios."""
     budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
     n_scenarios = int(np.clip(budget / math.prod(model.shape), _FEWEST_SCENARIOS, _MOST_SCENARIOS))
@@ -68,4 +68,4 @@ def evaluator_on_model(
         optima = Optima(model, n_scenarios)
     affordable = budget / _CALLS_PER_STEP / model.horizon
     n_episodes = max(int(min(affordable, optima.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
-    return Yardstick(optima, risk, objective, alpha, n_episodes), optima
+    return Scorer(optima, risk, objective, alpha, n_episodes), optima

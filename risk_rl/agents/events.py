@@ -11,7 +11,7 @@ from pathlib import Path
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from risk_rl.files import plain
+from risk_rl.support.files import plain
 
 
 class EventFile:

@@ -7,12 +7,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from risk_rl.agents.env_arguments import digest_of, may_be_equal
-from risk_rl.archives import Archive
 from risk_rl.envs.spaces import Spaces
-from risk_rl.files import Record, plain
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.archives import Archive
+from risk_rl.support.files import Record, plain
 
 _N_PROBES = 400
 _probes: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()  # A model never changes.

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from risk_rl.files import PathLike, numbered_folder
 from risk_rl.measures.measures import Risk
+from risk_rl.support.files import PathLike, numbered_folder
 
 N_RECORDS = 50
 _PRINTED = ("rollout/ep_rew_mean", "eval/mean_reward", "eval/static_cvar", "eval/gap_closed")

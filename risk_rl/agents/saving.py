@@ -10,12 +10,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from risk_rl.agents import advice
-from risk_rl.archives import Archive, File, write_archive
 from risk_rl.envs.stack import Problem
-from risk_rl.files import PathLike, Record
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.archives import Archive, File, write_archive
+from risk_rl.support.files import PathLike, Record
 
 
 class Saving(ABC):

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.agents import acting
+from risk_rl.agents import exploring
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import BlackBox, Pupil, Situation
 from risk_rl.agents.callbacks import Report
 from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.fingerprint import Fingerprint
-from risk_rl.archives import Archive
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, sampler_of
-from risk_rl.files import Record
 from risk_rl.model import Model
 from risk_rl.planning.grids.acting import GridPolicy
-from risk_rl.planning.yardstick import Scores
+from risk_rl.planning.optimality import Scores
 from risk_rl.sampling.mixture import Mixture
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.translation import UNKNOWN, Translation, translation_for
+from risk_rl.support.archives import Archive
+from risk_rl.support.files import Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -206,11 +206,11 @@ class TabularAgent(Agent):
             warnings.warn(message, stacklevel=3)
         if masks is None and deterministic:
             return self.spaces.action_of(numbers)
-        allowed = acting.allowed_by(masks, self.spaces, np.shape(numbers))
-        numbers = acting.kept_to(allowed, numbers)
+        allowed = exploring.allowed_by(masks, self.spaces, np.shape(numbers))
+        numbers = exploring.kept_to(allowed, numbers)
         if not deterministic:
             chance = self._exploration
-            numbers = acting.explored(
+            numbers = exploring.explored(
                 allowed & self._known[cell], numbers, chance, self._predict_rng
             )
         return self.spaces.action_of(numbers)
@@ -224,12 +224,12 @@ class TabularAgent(Agent):
             return chosen
         actions, has_grid = policy.layout.coordinates[1], policy.layout.actions.has_grid
         nearest = actions.nearest(chosen) if has_grid else chosen
-        allowed = policy.masks(observation) & acting.allowed_by(
+        allowed = policy.masks(observation) & exploring.allowed_by(
             masks, self.spaces, np.shape(nearest)
         )
-        numbers = nearest if masks is None else acting.kept_to(allowed, nearest)
+        numbers = nearest if masks is None else exploring.kept_to(allowed, nearest)
         if not deterministic:
-            numbers = acting.explored(allowed, numbers, self._exploration, self._predict_rng)
+            numbers = exploring.explored(allowed, numbers, self._exploration, self._predict_rng)
         if not has_grid:
             return numbers
         return np.where((numbers == nearest)[..., None], chosen, actions.points[numbers])

@@ -11,8 +11,8 @@ import risk_rl
 from risk_rl.cli import backtest, bid, compare, solve, sweep, train
 from risk_rl.cli.options import tell
 from risk_rl.cli.waiting import compiling_aloud
-from risk_rl.memory import require_room_to_start
-from risk_rl.shell import expanded
+from risk_rl.support.memory import require_room_to_start
+from risk_rl.support.shell import expanded
 
 COMMANDS = (train, solve, compare, sweep, backtest, bid)
 

@@ -22,10 +22,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from risk_rl.files import claim_folder
     from risk_rl.market import backtest, save_report
-    from risk_rl.market.report import facts, figures_table, file_names
+    from risk_rl.market.backtest_report import facts, figures_table, file_names
     from risk_rl.measures import Mean
+    from risk_rl.support.files import claim_folder
 
     battery, averse = battery_from(args), risk_from(args)
     risks = {"risk-neutral": Mean(), **({"risk-averse": averse} if args.weight else {})}

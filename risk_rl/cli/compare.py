@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
-from risk_rl.checks import Default
 from risk_rl.cli.options import (
     add_grid_check,
     add_output,
@@ -13,7 +12,8 @@ from risk_rl.cli.options import (
     tell,
     value_of,
 )
-from risk_rl.shell import expanded
+from risk_rl.support.checks import Default
+from risk_rl.support.shell import expanded
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,18 +42,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from risk_rl.envs import ModelEnv
     from risk_rl.experiments import compare
-    from risk_rl.experiments.arena import Arena
+    from risk_rl.experiments.comparing.entries import (
+        BASELINES,
+        BLACK_BOX_BASELINES,
+        check_baselines,
+    )
+    from risk_rl.experiments.comparing.task import Task
     from risk_rl.experiments.comparison import FILES
-    from risk_rl.experiments.lineup import BASELINES, BLACK_BOX_BASELINES, check_baselines
-    from risk_rl.experiments.runs import load_policy
-    from risk_rl.files import claim_folder
+    from risk_rl.experiments.running.runs import load_policy
+    from risk_rl.support.files import claim_folder
 
     settings = settings_from(args)
-    arena = Arena(settings.make_env(), settings.horizon, None)
-    extras = check_baselines(filter(None, args.baselines.lower().split(",")), arena.rules)
-    baselines = [*(BASELINES if arena.model else BLACK_BOX_BASELINES), *arena.rules, *extras]
-    env = ModelEnv(arena.model) if arena.model and not arena.is_native else arena.env
-    agents = {path: load_policy(path, arena.env) for path in expanded(args.agent or ())}
+    task = Task(settings.make_env(), settings.horizon, None)
+    extras = check_baselines(filter(None, args.baselines.lower().split(",")), task.rules)
+    baselines = [*(BASELINES if task.model else BLACK_BOX_BASELINES), *task.rules, *extras]
+    env = ModelEnv(task.model) if task.model and not task.is_native else task.env
+    agents = {path: load_policy(path, task.env) for path in expanded(args.agent or ())}
     if not agents:
         # Both learners, unless the objective is named or the nested one cannot take the measure.
         if settings.objective == "nested" and (
@@ -71,13 +75,13 @@ def run(args: Namespace) -> None:
         agents,
         settings.risk,
         baselines=baselines,
-        timesteps=settings.n_timesteps(arena.horizon, compiled=bool(arena.model)),
+        timesteps=settings.n_timesteps(task.horizon, compiled=bool(task.model)),
         baseline_timesteps=args.baseline_timesteps,
         min_mean=args.min_mean,
         n_episodes=args.episodes,
         n_scenarios=settings.scenarios,
         seed=settings.seed,
-        horizon=arena.horizon,
+        horizon=task.horizon,
         tensorboard_log=folder / "tensorboard",
         progress=lambda name: tell(f"{name} ..."),
         name=settings.problem,

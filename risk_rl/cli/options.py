@@ -7,10 +7,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from risk_rl.files import Record, numbered_folder
+from risk_rl.support.files import Record, numbered_folder
 
 if TYPE_CHECKING:
-    from risk_rl.experiments.settings import Settings
+    from risk_rl.experiments.running.settings import Settings
 
 _MEASURES = ("mean", "var", "cvar", "mean_cvar", "entropic", "evar")
 
@@ -57,7 +57,7 @@ def add_output(parser: ArgumentParser, default: str) -> None:
 
 
 def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings":
-    from risk_rl.experiments.settings import Settings
+    from risk_rl.experiments.running.settings import Settings
 
     settings = base or Settings()
     for path in args.files:

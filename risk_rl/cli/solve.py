@@ -12,13 +12,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from risk_rl.archives import write_archive
     from risk_rl.envs.stack import model_of
-    from risk_rl.experiments.policy_plots import plot_policies
-    from risk_rl.experiments.summary import summarize, summary_text
-    from risk_rl.files import claim_folder, write_bytes, write_json
-    from risk_rl.pages import png
+    from risk_rl.experiments.reporting.policy_plots import plot_policies
+    from risk_rl.experiments.running.summary import summarize, summary_text
     from risk_rl.planning import Solution, StaticPlan
+    from risk_rl.support.archives import write_archive
+    from risk_rl.support.files import claim_folder, write_bytes, write_json
+    from risk_rl.support.pages import png
 
     settings = settings_from(args)
     env = settings.make_model_env()

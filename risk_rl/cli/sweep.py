@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from risk_rl.cli.options import add_settings, assignment, settings_from, tell, value_of
-from risk_rl.files import Record
-from risk_rl.shell import command
+from risk_rl.support.files import Record
+from risk_rl.support.shell import command
 
 _ON_A_LOG = (
     "The scores with 95% intervals are estimates for the world that the log came from. gap_closed "
@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from risk_rl.experiments import sweep
-    from risk_rl.experiments.text import columns, needs_training, thin_text, wrapped
+    from risk_rl.experiments.reporting.formatting import columns, needs_training, thin_text, wrapped
 
     grid = {
         key: values for key, values in (("weight", args.weights), ("seed", args.seeds)) if values
@@ -70,8 +70,8 @@ def run(args: Namespace) -> int:
 
 
 def _cell(row: Record, key: str) -> str:
-    from risk_rl.experiments.log_summary import estimate_in
-    from risk_rl.experiments.text import number, with_span
+    from risk_rl.experiments.reporting.formatting import number, with_span
+    from risk_rl.experiments.running.log_summary import estimate_in
 
     if "too_thin" in row and f"{key}_low" in row:
         return with_span(estimate_in(row, key), abs(row[key]))

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from
-from risk_rl.shell import command
+from risk_rl.support.shell import command
 
 if TYPE_CHECKING:
-    from risk_rl.experiments.runs import Run
+    from risk_rl.experiments.running.runs import Run
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     with _stopping_cleanly() as running:
-        from risk_rl.experiments.summary import summary_text
+        from risk_rl.experiments.running.summary import summary_text
 
         running.append(training := _prepare(args))
         verb = "Resuming" if training.agent.num_timesteps else "Training"
@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
 
 
 def _prepare(args: Namespace) -> "Run":
-    from risk_rl.experiments.runs import Run, saved_settings
+    from risk_rl.experiments.running.runs import Run, saved_settings
 
     if args.resume and (args.overwrite or not args.out):
         raise ValueError("--resume needs --out DIR, the run to go on with, and no --overwrite")
@@ -54,7 +54,7 @@ def _stopping_cleanly() -> Iterator[list["Run"]]:
     def stop(number: int, frame: object) -> None:
         message = "Stopped before training began."
         for training in running:
-            from risk_rl.experiments.summary import resuming
+            from risk_rl.experiments.running.summary import resuming
 
             try:
                 training.checkpoint()

@@ -3,7 +3,7 @@
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.feasible import NearestFeasible
 from risk_rl.envs.model_env import ModelEnv
-from risk_rl.envs.sampling import RiskDirectedSampling
+from risk_rl.envs.risk_directed import RiskDirectedSampling
 from risk_rl.envs.vector import ModelVectorEnv, register_model
 from risk_rl.sampling.basis import Basis
 

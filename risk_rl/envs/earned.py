@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from risk_rl.checks import number_in
 from risk_rl.envs.faces import NO_LIMIT
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step, Wrapper
 from risk_rl.envs.spaces import Spaces
+from risk_rl.support.checks import number_in
 
 
 class EarnedView(NamedTuple):

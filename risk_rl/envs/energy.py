@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import checked_horizon, number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
 from risk_rl.model.parts import Parts
 from risk_rl.sampling.basis import Basis
+from risk_rl.support.checks import checked_horizon, number_in, whole_number
 
 _SHORTAGE_PROBABILITIES = (0.1, 0.05, 0.02, 0.01, 0.01, 0.001, 0.001)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import checked_horizon, number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Grid, Model
 from risk_rl.model.dynamics import Noise
+from risk_rl.support.checks import checked_horizon, number_in, whole_number
 
 _DEVIATIONS = 4.0  # Of the last price's logarithm, that the grid reaches to either side.
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
 from risk_rl.model.parts import Parts
+from risk_rl.support.checks import number_in, whole_number
 
 RUN, REPAIR, REPLACE = range(3)
 

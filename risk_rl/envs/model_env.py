@@ -9,7 +9,7 @@ import numpy as np
 from risk_rl.envs.faces import face_of
 from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
-from risk_rl.pages import literal
+from risk_rl.support.pages import literal
 
 Env = gym.Env[Any, Any]
 Wrapper = gym.Wrapper[Any, Any, Any, Any]

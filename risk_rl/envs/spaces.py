@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from risk_rl.envs.faces import face_of
 from risk_rl.envs.masks import joint_mask
-from risk_rl.files import Record
 from risk_rl.model import Model
 from risk_rl.model.labels import Lookup
 from risk_rl.model.parts import Layout, Parts
+from risk_rl.support.files import Record
 
-Path = tuple[str | int, ...]  # The keys that lead to one array in a Dict or a Tuple.
+KeyPath = tuple[str | int, ...]  # The keys that lead to one array in a Dict or a Tuple.
 Observation = Any
 _MOST_IN_A_BOX = 10**7  # Values. A whole-valued Box with more is an image or a count, and no table.
 
@@ -38,7 +38,7 @@ class Spaces:
     first_action: int
     n_actions: int
     layout: Layout = field(compare=False)
-    paths: tuple[Path, ...] = ()
+    paths: tuple[KeyPath, ...] = ()
     action_shape: tuple[int, ...] = ()  # Of a MultiDiscrete action, whose parts are in `layout`.
     action_dtype: str = field(default="int64", compare=False)
     takes_labels: bool = field(default=False, compare=False)  # In place of numbers, as a log may.
@@ -79,6 +79,11 @@ class Spaces:
     def of_actions(cls, actions: gym.Space) -> Self:
         """For an env whose observations may be anything."""
         return cls.of_spaces(Discrete(1), actions)
+
+    @classmethod
+    def of_model(cls, model: Model) -> Self:
+        """Those of what is planned on it. A log's ids stand for themselves, however large."""
+        return cls.of_layout(model.horizon, model.layout, bool(model.log and model.log.has_ids))
 
     @classmethod
     def of_layout(cls, horizon: int, layout: Layout, takes_labels: bool = False) -> Self:
@@ -249,7 +254,7 @@ def _reordered(numbers: Any, sizes: tuple[int, ...], order: list[int]) -> Any:
     return np.ravel_multi_index([entries[i] for i in order], [sizes[i] for i in order])
 
 
-def _sortable(path: Path) -> list[tuple[bool, str | int]]:
+def _sortable(path: KeyPath) -> list[tuple[bool, str | int]]:
     return [(isinstance(key, str), key) for key in path]
 
 
@@ -262,7 +267,7 @@ def _is_finite(space: gym.Space) -> bool:
     )
 
 
-def _leaves(space: gym.Space, path: Path) -> Iterator[tuple[Path, gym.Space]]:
+def _leaves(space: gym.Space, path: KeyPath) -> Iterator[tuple[KeyPath, gym.Space]]:
     if isinstance(space, Dict | Tuple):
         for key, part in space.items() if isinstance(space, Dict) else enumerate(space):
             yield from _leaves(part, (*path, key))
@@ -276,7 +281,7 @@ def _leaves(space: gym.Space, path: Path) -> Iterator[tuple[Path, gym.Space]]:
         )
 
 
-def _ranges(what: str, path: Path, space: Any) -> dict[str, range]:
+def _ranges(what: str, path: KeyPath, space: Any) -> dict[str, range]:
     """The values of each of a space's entries, by name."""
     if isinstance(space, Box):
         starts, sizes = space.low.astype(int), space.high.astype(int) - space.low + 1
@@ -290,7 +295,7 @@ def _ranges(what: str, path: Path, space: Any) -> dict[str, range]:
     return {name: range(a, a + n) for name, a, n in zip(names, starts, sizes, strict=True)}
 
 
-def _stem(what: str, path: Path) -> str:
+def _stem(what: str, path: KeyPath) -> str:
     return "_".join(map(str, path if path and isinstance(path[0], str) else (what, *path)))
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from risk_rl.checks import checked_horizon
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.model_env import Env, ModelEnv, Wrapper
-from risk_rl.envs.sampling import RiskDirectedSampling
+from risk_rl.envs.risk_directed import RiskDirectedSampling
 from risk_rl.model import Model
+from risk_rl.support.checks import checked_horizon
 
 Problem = Model | Env | str  # Text is a registered id. To step, a vector env will do too.
 _HARMLESS = (

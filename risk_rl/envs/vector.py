@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from risk_rl.checks import whole_number
 from risk_rl.envs.model_env import Info, ModelEnv
 from risk_rl.model import Model
+from risk_rl.support.checks import whole_number
 
 
 class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):

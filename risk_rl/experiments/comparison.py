@@ -8,31 +8,31 @@ from typing import TYPE_CHECKING
 
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
-from risk_rl.checks import Default, number_in, whole_number
 from risk_rl.envs.stack import Problem
-from risk_rl.experiments import report
-from risk_rl.experiments.arena import Arena
-from risk_rl.experiments.grid_notes import note_on_points, notes_on_edges
-from risk_rl.experiments.lineup import (
+from risk_rl.experiments.comparing.entries import (
     BASELINES,
     BLACK_BOX_BASELINES,
     NEED_A_MODEL,
     NEUTRAL,
     Entry,
-    Lineup,
+    EntryMaker,
     check_baselines,
 )
-from risk_rl.experiments.scores import Result, score
-from risk_rl.experiments.standings import Standings, balance
-from risk_rl.files import PathLike, claim_folder, write_csv, write_text
+from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
+from risk_rl.experiments.comparing.results import Results, balance
+from risk_rl.experiments.comparing.scores import Result, score
+from risk_rl.experiments.comparing.task import Task
+from risk_rl.experiments.reporting import report
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.nested import optimum
+from risk_rl.planning.optimality import Optima
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import totals_of
-from risk_rl.planning.yardstick import Optima
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.checks import Default, number_in, whole_number
+from risk_rl.support.files import PathLike, claim_folder, write_csv, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,14 +42,14 @@ _NESTED_WEIGHTS, _STATIC_WEIGHTS = (0.05, 0.1, 0.2, 0.5, 1.0), (0.2, 0.4, 0.6, 0
 _EPISODES = Default(200_000)
 
 
-class Comparison(Standings):
+class Comparison(Results):
     """Results by policy name. Printed or shown in a notebook, it gives its advice and its table."""
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write results.csv and report.html, and return the report's path."""
         folder = claim_folder(folder, FILES, overwrite)
         write_csv(folder / "results.csv", self.rows())
-        write_text(folder / "report.html", report.page(self))
+        write_text(folder / "report.html", report.report_page(self))
         return folder / "report.html"
 
     def to_frame(self) -> "pd.DataFrame":
@@ -118,39 +118,39 @@ def compare(
     if agents and not lanes.model:
         horizon = agents[0].horizon if horizon is None else horizon
         discount = agents[0].discount if discount is None else discount
-    arena, planner = (
-        Arena(lanes, horizon, discount),
+    task, planner = (
+        Task(lanes, horizon, discount),
         next((a for a in agents if isinstance(a, StaticAgent)), None),
     )
-    if arena.model is None:  # The defaults give way to what a black box allows.
+    if task.model is None:  # The defaults give way to what a black box allows.
         nested_weights = () if nested_weights is _NESTED_WEIGHTS else list(nested_weights)
         static_weights = (
             () if static_weights is _STATIC_WEIGHTS and not planner else list(static_weights)
         )
-        usual = [*(BLACK_BOX_BASELINES if arena.has_tables else ["random"]), *arena.rules]
-        baselines = usual if baselines is BASELINES else check_baselines(baselines, arena.rules)
+        usual = [*(BLACK_BOX_BASELINES if task.has_tables else ["random"]), *task.rules]
+        baselines = usual if baselines is BASELINES else check_baselines(baselines, task.rules)
         if nested_weights or (static_weights and not planner) or {*baselines} & {*NEED_A_MODEL}:
             raise ValueError(
                 f"{lanes} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
                 "and no nested_weights, and static_weights needs a StaticAgent among the policies"
             )
-        if not arena.has_tables and (learners := {*baselines} - {"random", *arena.rules}):
+        if not task.has_tables and (learners := {*baselines} - {"random", *task.rules}):
             raise ValueError(
                 f"the spaces of {lanes} are not finite, so it has no {learners.pop()} baseline; "
                 "train one yourself, and pass it among the policies"
             )
-    baselines = [*baselines, *arena.rules] if baselines is BASELINES else baselines
-    baselines = check_baselines(baselines, arena.rules)
-    alpha = strictest_alpha(stage_terms(risk, arena.horizon))
+    baselines = [*baselines, *task.rules] if baselines is BASELINES else baselines
+    baselines = check_baselines(baselines, task.rules)
+    alpha = strictest_alpha(stage_terms(risk, task.horizon))
     if check_grid:
-        require_grid(arena.model)
+        require_grid(task.model)
     n = whole_number("n_episodes", n_episodes, 2)
     nested_weights, static_weights = (
         [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
     )
     min_mean = None if min_mean is None else number_in("min_mean", min_mean)
-    lineup = Lineup(
-        arena,
+    maker = EntryMaker(
+        task,
         risk,
         alpha,
         (n, 10_000 if isinstance(n_episodes, Default) else n),
@@ -162,7 +162,7 @@ def compare(
         planner,
     )
     results: dict[str, Result] = {}
-    is_wrapped_log = not arena.model and bool(lanes.model and lanes.model.log)
+    is_wrapped_log = not task.model and bool(lanes.model and lanes.model.log)
 
     def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
         progress(label)
@@ -171,24 +171,24 @@ def compare(
             entry.name += " (built in)"
         if is_wrapped_log:  # Its wrappers cannot be put on a model of part of the rows.
             entry.in_sample = True
-        results[entry.name] = score(entry, lineup)
+        results[entry.name] = score(entry, maker)
         return results[entry.name]
 
-    if arena.model:  # Compile now, so that no policy is charged for it.
-        totals_of(arena.model, optimum(arena.model, risk, 10, 0), 2, 0)
+    if task.model:  # Compile now, so that no policy is charged for it.
+        totals_of(task.model, optimum(task.model, risk, 10, 0), 2, 0)
     for label, policy in (policies or {}).items():
-        add(label, lineup.given, str(label), policy)
+        add(label, maker.given, str(label), policy)
     for baseline in baselines:
-        add(baseline, lineup.baseline, baseline)
+        add(baseline, maker.baseline, baseline)
     for weight in nested_weights:
-        add(f"nested, weight {weight:g}", lineup.frontier, "nested", weight)
+        add(f"nested, weight {weight:g}", maker.frontier, "nested", weight)
     means = {
-        w: add(f"static, weight {w:g}", lineup.frontier, "static", w).mean.value
+        w: add(f"static, weight {w:g}", maker.frontier, "static", w).mean.value
         for w in static_weights
     }
     if (
         min_mean is not None
-        and (arena.model or planner)
+        and (task.model or planner)
         and means.get(1.0, -float("inf")) < min_mean
     ):
         # The mean falls as the weight rises, so bisect between the plans on either side.
@@ -197,16 +197,16 @@ def compare(
         while high - low > 0.02:
             weight = round((low + high) / 2, 3)
             enough = (
-                add(f"static, weight {weight:g}", lineup.frontier, "static", weight).mean.value
+                add(f"static, weight {weight:g}", maker.frontier, "static", weight).mean.value
                 >= min_mean
             )
             low, high = (weight, high) if enough else (low, weight)
     if not results:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")
     comparison = Comparison(results, env, risk, alpha, min_mean, name)
-    if not (lineup.optima and lineup.optima.model.real):
+    if not (maker.optima and maker.optima.model.real):
         return comparison
-    return replace(comparison, grid_notes=_grid_notes(comparison, lineup.optima, check_grid))
+    return replace(comparison, grid_notes=_grid_notes(comparison, maker.optima, check_grid))
 
 
 def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tuple[str, ...]:

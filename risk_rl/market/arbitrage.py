@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.compiling import jit
-from risk_rl.files import Record
 from risk_rl.market.battery import Physics, energy_sold, profit, storage_levels, stored_after
 from risk_rl.market.forecast import PriceChain
 from risk_rl.measures.measures import Risk
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Parts
 from risk_rl.planning import solve
+from risk_rl.support.files import Record
+from risk_rl.support.memory import require_memory
 
 DISCHARGE, HOLD, CHARGE = range(3)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from risk_rl.checks import number_in
+from risk_rl.support.checks import number_in
 
 LONGEST_DURATION_HOURS = 100
 ROUNDING = 1e-9  # Levels closer than this share of the capacity are one level.

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from risk_rl.checks import whole_number
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.market.arbitrage import arbitrage_model
 from risk_rl.market.battery import Battery, physics_of, storage_levels
 from risk_rl.market.forecast import fit_chain
 from risk_rl.market.intervals import checked, clock_slots, history_of, slot_prices
 from risk_rl.market.synthetic import synthetic_prices
+from risk_rl.support.checks import whole_number
 
 
 class BatteryArbitrageEnv(ModelEnv):

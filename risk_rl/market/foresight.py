@@ -7,17 +7,17 @@ import pandas as pd
 
 from risk_rl.compiling import jit
 from risk_rl.market.battery import ROUNDING, Physics, profit, storage_levels
-from risk_rl.memory import require_memory
+from risk_rl.support.memory import require_memory
 
-Path = tuple[np.ndarray, np.ndarray]  # Each interval's profit, and the MWh stored after it.
+Dispatch = tuple[np.ndarray, np.ndarray]  # Each interval's profit, and the MWh stored after it.
 
 
-def perfect_foresight(test: pd.DataFrame, battery: Physics) -> Path:
+def perfect_foresight(test: pd.DataFrame, battery: Physics) -> Dispatch:
     """The best path with all prices known, at any power up to full."""
     return _follow_best_path(test["price"].to_numpy(), test, battery, np.ceil)
 
 
-def fixed_schedule(train: pd.DataFrame, test: pd.DataFrame, battery: Physics) -> Path:
+def fixed_schedule(train: pd.DataFrame, test: pd.DataFrame, battery: Physics) -> Dispatch:
     """The best path for the training prices' mean by time of day."""
     minutes = max(1, round(60 * train["step"].median()))
     past, future = ((60 * x.index.hour + x.index.minute) // minutes for x in (train, test))
@@ -27,7 +27,7 @@ def fixed_schedule(train: pd.DataFrame, test: pd.DataFrame, battery: Physics) ->
 
 def _follow_best_path(
     believed: np.ndarray, test: pd.DataFrame, battery: Physics, rounding: Any
-) -> Path:
+) -> Dispatch:
     # Some best path stays on these levels, so this is exact wherever intervals are whole ticks.
     # Uneven ones are rounded: up for foresight, a bound; down for the schedule, which is feasible.
     hours = test["hours"].to_numpy()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from risk_rl.checks import whole_number
+from risk_rl.support.checks import whole_number
 
 
 def synthetic_prices(

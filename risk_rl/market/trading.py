@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from risk_rl.checks import number_in
 from risk_rl.compiling import jit
 from risk_rl.market.arbitrage import BidCurves, plan_bids
 from risk_rl.market.battery import ROUNDING, Battery, Physics, physics_of, profit, stored_after
@@ -14,6 +13,7 @@ from risk_rl.market.foresight import fixed_schedule, perfect_foresight
 from risk_rl.market.intervals import HOUR, checked, clock_slots, history_of, slot_prices
 from risk_rl.market.result import BacktestResult, source_of
 from risk_rl.measures.measures import Mean, RiskMeasure
+from risk_rl.support.checks import number_in
 
 REPLAN_HOURS = 8
 HORIZON_HOURS = 28

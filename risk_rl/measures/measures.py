@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import as_meant, number_in, plain_array
 from risk_rl.compiling.functions import UserFunction
-from risk_rl.measures.kernels import LEVEL, PHI, TILT, Terms, measure
+from risk_rl.measures.arithmetic import LEVEL, PHI, TILT, Terms, measure
+from risk_rl.support.checks import as_meant, number_in, plain_array
 
 
 class Expansion(NamedTuple):
     mean_weight: float = 0.0
-    levels: tuple[tuple[float, float, float, float, int], ...] = ()  # Rows of `kernels.LEVEL`.
-    tilts: tuple[tuple[float, float, float], ...] = ()  # Rows of `kernels.TILT`.
+    levels: tuple[tuple[float, float, float, float, int], ...] = ()  # Rows of `arithmetic.LEVEL`.
+    tilts: tuple[tuple[float, float, float], ...] = ()  # Rows of `arithmetic.TILT`.
 
 
 class RiskMeasure(ABC):

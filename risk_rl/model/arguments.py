@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import Default, as_meant, number_in, plain_array
-from risk_rl.memory import require_memory
 from risk_rl.model.coordinates import Coordinates
 from risk_rl.model.parts import Layout, Member, Parts
 from risk_rl.model.real import Constraint
+from risk_rl.support.checks import Default, as_meant, number_in, plain_array
+from risk_rl.support.memory import require_memory
 
 Feasible = ArrayLike | Callable[..., bool] | None
 ByState = ArrayLike | Mapping[Member, float]

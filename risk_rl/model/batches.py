@@ -53,7 +53,7 @@ def apply(batch: Batch) -> None:
 
 
 @jit
-def run(batch: Batch) -> None:
+def apply_now(batch: Batch) -> None:
     """`apply`, from Python."""
     apply(borrow(batch))
 

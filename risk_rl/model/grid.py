@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from risk_rl.checks import number_in, whole_number
-from risk_rl.memory import require_memory
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.memory import require_memory
 
 _FINEST = 1e-12  # The least distance between points, relative to their size.
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.checks import whole_number
-from risk_rl.memory import require_memory
 from risk_rl.model.columns import Transitions
 from risk_rl.model.labels import Lookup, labels_of
 from risk_rl.model.outcomes import Outcomes, tabulate
 from risk_rl.model.parts import Layout, Parts
+from risk_rl.support.checks import checked_horizon, whole_number
+from risk_rl.support.memory import require_memory
 
 _MEMORY_PER_CELL = 8  # Of (horizon, states, actions), in bytes: the least that any solver needs.
 _MEMORY_PER_STATE = 16  # At each stage: a value and an action.
@@ -106,6 +106,12 @@ class Log:
     def has_labels(self) -> bool:
         return not all(parts.is_numbered for parts in self.layout)
 
+    @cached_property
+    def has_ids(self) -> bool:
+        """Whether its only labels are whole numbers that were too large for a table."""
+        labels = [label for parts in self.layout for label in labels_of(parts)]
+        return self.has_labels and all(isinstance(x, int) and x >= 0 for x in labels)
+
     def states_and_stand_in(self) -> Parts:
         """With a last state for the end of an episode; see `entries`."""
         states = self.layout.states
@@ -182,15 +188,15 @@ def read_log(
     transitions: Transitions, horizon: int | None, n_states: int | None, n_actions: int | None
 ) -> Log:
     """The sizes are as given, or else the least that hold the log."""
-    from risk_rl.model.transitions import episodes, finding, numbering, values
+    from risk_rl.model.transitions import boundaries, finding, numbering, values
 
     notes: list[str] = []
     rows = values.Rows(finding.sheets_of(transitions, notes))
-    steps = episodes.steps_of(rows)
+    steps = boundaries.steps_of(rows)
     (both, states), ([action], actions) = numbering.numbered(rows, n_states, n_actions, notes)
-    t, state, after = steps.t, both[0], episodes.next_states(rows, steps, both)
+    t, state, after = steps.t, both[0], boundaries.next_states(rows, steps, both)
     reward = rows.numbers("reward")
-    weights = episodes.weights_of(rows, [state, action] if t is None else [t, state, action])
+    weights = boundaries.weights_of(rows, [state, action] if t is None else [t, state, action])
 
     is_cut = (after < 0) & steps.truncated & ~steps.terminated
     if is_cut.any():
@@ -214,7 +220,7 @@ def read_log(
 def _horizon(given: int | None, t: np.ndarray | None, episode: np.ndarray | None) -> int:
     least = 1 if t is None else int(t.max()) + 1
     if given is not None:
-        return whole_number("horizon", given, least)
+        return checked_horizon(whole_number("horizon", given, least))
     if t is not None:
         return least
     if episode is None:

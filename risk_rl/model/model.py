@@ -10,8 +10,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import Default, checked_horizon, number_in
-from risk_rl.memory import require_memory
 from risk_rl.model import outcomes as finite
 from risk_rl.model import toy_text
 from risk_rl.model.arguments import (
@@ -31,6 +29,8 @@ from risk_rl.model.logs import Log, read_log
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Layout, Member, Parts, Size
 from risk_rl.model.real import RealProcess
+from risk_rl.support.checks import Default, checked_horizon, number_in
+from risk_rl.support.memory import require_memory
 
 _FIRST_STATE = Default(0)
 _BYTES_PER_CELL, _BYTES_PER_POINT = 8.0, 100.0  # The least that planning on a `Grid` takes.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.checks import as_meant, plain_array
 from risk_rl.compiling import inline, jit
 from risk_rl.model.parts import Layout
+from risk_rl.support.checks import as_meant, plain_array
 
 OutcomeFunction = Callable[..., Iterable[tuple[float, Any, float]]]
 

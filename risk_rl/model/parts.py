@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.checks import whole_number
-from risk_rl.files import Record
 from risk_rl.model.coordinates import Coordinates
 from risk_rl.model.grid import Grid
+from risk_rl.support.checks import whole_number
+from risk_rl.support.files import Record
 
 Size = int | Grid | Sequence[int | Grid] | Mapping[str, int | Grid]
 Member = float | tuple[float, ...] | Mapping[str, float]  # A state or an action, or its number.

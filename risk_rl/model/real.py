@@ -12,7 +12,7 @@ from risk_rl.model.batches import Batch
 from risk_rl.model.dynamics import Dynamics, Noise
 from risk_rl.model.parts import Layout
 
-Row = Sequence[float] | np.ndarray
+Values = Sequence[float] | np.ndarray
 _COLUMNS_AT_ONCE = 2**16  # Few enough to stay in the processor's cache.
 
 
@@ -30,7 +30,7 @@ class Constraint:
         linked = self._function.link(batches.ADAPTER, len(inputs), 1, self._examples())
         batch = Batch(linked, inputs, np.empty((1, len(states))))
         try:
-            batches.run(batch)
+            batches.apply_now(batch)
         except Exception:
             for column in inputs.T.tolist():
                 with _blamed(self._layout, column, "in feasible: "):
@@ -87,7 +87,7 @@ class RealProcess:
         with self.batch(np.empty((self._dynamics.noise_size, 0))):
             return not self._on_columns.uncompiled
 
-    def step(self, t: int, state: Row, action: Row, noise: Noise) -> tuple[np.ndarray, float]:
+    def step(self, t: int, state: Values, action: Values, noise: Noise) -> tuple[np.ndarray, float]:
         """In plain Python."""
         with _blamed(self._layout, [t, *state, *action]):
             cell = t, self._states.member(state), self._actions.member(action)
@@ -120,7 +120,7 @@ class RealProcess:
         """The next state and the reward, for each row of the three arrays."""
         with self.batch(noise.T) as batch:
             batch.inputs[: -noise.shape[1]] = _columns(t, states, actions)
-            batches.run(batch)
+            batches.apply_now(batch)
         return batch.outputs[:-1].T, batch.outputs[-1]
 
     @contextmanager
@@ -154,7 +154,7 @@ class RealProcess:
                 "what feasible allows"
             )
 
-    def _terminal_reward_at(self, state: Row) -> float:
+    def _terminal_reward_at(self, state: Values) -> float:
         reward = float(self._terminal_reward.python(self._states.member(state)))
         if not math.isfinite(reward):
             where = self._states.describe(state)

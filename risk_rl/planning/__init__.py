@@ -1,9 +1,9 @@
 """Answers by backward recursion: optimal values, a policy's value, and static plans."""
 
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, solve
+from risk_rl.planning.optimality import percent_optimal
 from risk_rl.planning.rollouts import simulate
 from risk_rl.planning.static import StaticPlan, solve_static, solve_static_cvar
-from risk_rl.planning.yardstick import percent_optimal
 
 __all__ = [
     "Solution",

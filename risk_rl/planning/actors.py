@@ -20,7 +20,7 @@ from risk_rl.planning.policies import (
 from risk_rl.planning.renumbering import thresholds_for
 from risk_rl.planning.thresholds import action_at
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.stepping.running import Actor
+from risk_rl.stepping.waves import Actor
 
 
 def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:

@@ -7,7 +7,7 @@ to try in each state, with -1 for none. `q` has the same shape, and gets -inf th
 import numpy as np
 
 from risk_rl.compiling import borrow, jit
-from risk_rl.measures.kernels import Terms, measure
+from risk_rl.measures.arithmetic import Terms, measure
 from risk_rl.measures.measures import scratch_for
 from risk_rl.model import Model
 from risk_rl.planning.stage import Listed, Stage, share_stage

@@ -21,20 +21,20 @@ from risk_rl.compiling import jit
 from risk_rl.envs.faces import check_actions
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, model_of
-from risk_rl.measures.kernels import Terms
+from risk_rl.measures.arithmetic import Terms
 from risk_rl.measures.measures import Risk, RiskMeasure, stage_terms
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
 from risk_rl.planning.frames import table_frame
 from risk_rl.planning.grids.acting import GridPolicy
-from risk_rl.planning.grids.backup import backup_on_grid
 from risk_rl.planning.grids.choosers import chooser_on_grid
 from risk_rl.planning.grids.coarser import nested_verdict, require_grid
 from risk_rl.planning.grids.edges import edge_notes
+from risk_rl.planning.grids.interpolation import backup_on_grid
 from risk_rl.planning.grids.noise import Scenarios, scenarios_of
 from risk_rl.planning.policies import Policy, cell_of, locate, require_no_earnings
 from risk_rl.planning.renumbering import table_on
+from risk_rl.support.memory import require_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +70,8 @@ class Solution:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
         if self.on_grid:
             return self.on_grid.action(t, state)
-        return self.policy[locate(self.policy.shape, t, self.spaces.state_numbers(state))]
+        cell = locate(self.policy.shape, t, self.spaces.state_numbers(state))
+        return self.spaces.action_of(self.policy[cell])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t and state, with the action's parts and the value."""
@@ -86,7 +87,8 @@ class Solution:
         """The action for [t, state], or for each row of a batch of them."""
         if self.on_grid:
             return self.on_grid.predict(observation, has_earned=False), None
-        return self.policy[cell_of(self.spaces, len(self.policy), observation)], None
+        cell = cell_of(self.spaces, len(self.policy), observation)
+        return self.spaces.action_of(self.policy[cell]), None
 
 
 def solve(
@@ -204,7 +206,7 @@ def optimize(model: Model, risk: Risk, sampling: Any, look_ahead: bool = True) -
         value,
         risk,
         start_value(model, value, risk),
-        Spaces.of_layout(model.horizon, model.layout),
+        Spaces.of_model(model),
         model.log.digest if model.log else None,
         GridPolicy.of(model, policy) if model.real else None,
     )

@@ -10,7 +10,6 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.archives import Archive, File, write_archive
 from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
@@ -19,6 +18,7 @@ from risk_rl.planning.frames import policy_frame
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import cell_of, earned_space, locate
 from risk_rl.planning.thresholds import ThresholdPolicy
+from risk_rl.support.archives import Archive, File, write_archive
 
 if TYPE_CHECKING:
     import pandas as pd

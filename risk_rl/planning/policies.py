@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.model import Model
+from risk_rl.model.labels import Lookup, labels_of
 from risk_rl.model.parts import Layout
 
 
@@ -119,6 +120,8 @@ def actions_on(
     model: Model, policy: Any, t: np.ndarray, states: np.ndarray, earned: np.ndarray
 ) -> np.ndarray:
     """What a function or a `predict` does in each of these situations of a model."""
+    if model.log and model.log.has_ids:
+        return _actions_by_id(model, policy, t, states, earned)
     observations = np.column_stack((t, states, earned)[: 2 + observes_earned(policy)])
     if not (n := n_arguments(policy)):
         masks = model.dynamics.allowed[t, states] if accepts(policy, "action_masks") else None
@@ -131,6 +134,29 @@ def actions_on(
         one: model.layout.actions.number("an action", one) for one in set(map(_hashable, chosen))
     }
     return np.array([numbers[_hashable(one)] for one in chosen])
+
+
+def _actions_by_id(
+    model: Model, policy: Any, t: np.ndarray, states: np.ndarray, earned: np.ndarray
+) -> np.ndarray:
+    """The policy sees a log's ids, and answers with them. After the end it is not asked."""
+    assert model.log
+    ids, lookup = labels_of(model.log.layout.states), Lookup(model.layout.actions)
+    is_asked, n = states < len(ids), n_arguments(policy)
+    rows = list(
+        zip(t[is_asked].tolist(), [ids[i] for i in states[is_asked]], earned[is_asked], strict=True)
+    )
+    seen = np.array([row[: 2 + observes_earned(policy)] for row in rows])
+    if n > 1:
+        answers = [policy(*row[:n]) for row in rows]
+    else:
+        answers = [*map(policy, seen)] if n else predict_batch(policy, seen).tolist()
+    numbers: dict[Any, Any] = {answer: lookup.get(answer) for answer in set(answers)}
+    for answer in (answer for answer, number in numbers.items() if number is None):
+        raise ValueError(f"the policy takes the action {answer!r}, which the log does not have")
+    actions = np.zeros(len(states), np.int64)
+    actions[is_asked] = [numbers[answer] for answer in answers]
+    return actions
 
 
 def predict_batch(

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.stack import Problem, agreed
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.actors import actor_for, as_stepped_by_hand
 from risk_rl.planning.episodes import Chooser, Stages, final_totals, run_episodes
@@ -19,7 +17,9 @@ from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
 from risk_rl.planning.renumbering import thresholds_on
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.stepping.running import global_draws_undone, run
+from risk_rl.stepping.waves import global_draws_undone, step_episodes
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.memory import require_memory
 
 
 def simulate(
@@ -78,7 +78,9 @@ def roll_out(
         if isinstance(own, Lanes) and own.shares_env_with(lanes):  # It may go on learning there.
             stack.enter_context(global_draws_undone())
             policy.note_env_used()
-        return run(lanes, act, n, seed, horizon, number_in("discount", discount, "[0, 1]"), n_steps)
+        return step_episodes(
+            lanes, act, n, seed, horizon, number_in("discount", discount, "[0, 1]"), n_steps
+        )
 
 
 def totals_of(model: Model, policy: Policy, n: int, seed: int) -> np.ndarray:

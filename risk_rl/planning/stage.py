@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from risk_rl.checks import whole_number
 from risk_rl.compiling import variant
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.model.calls import Handle, step_cell
 from risk_rl.model.outcomes import Outcomes, row_of
+from risk_rl.support.checks import whole_number
+from risk_rl.support.memory import require_memory
 
 # Work is counted in outcomes looked at, each of which takes a nanosecond or two.
 _WORTH_A_THREAD = 3_000_000  # Waking one takes long enough to lose on less.

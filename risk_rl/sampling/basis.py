@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.sampling.mixture import Mixture, new_draws, propose_many
+from risk_rl.support.memory import require_memory
 
 _TAIL = 0.03  # The share of the pilot sample that one derived normal is fitted to.
 _WIDENING = 1.8  # So that it also reaches rarer noise, and back towards the centre.

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from risk_rl.tables.cells import tidy, words
-from risk_rl.tables.sheets import HEAD_ROWS, Grid
-from risk_rl.tables.text import too_many_cells
+from risk_rl.tables.delimited import too_many_cells
+from risk_rl.tables.sheets import HEAD_ROWS, TextSheet
 
 
 @dataclass
-class Table:
+class HeadedTable:
     rows: pd.DataFrame  # Text under the header's names, indexed by row number.
     labels: dict[str, str]  # Each column's name and units, as `words`.
 
@@ -23,12 +23,12 @@ def head_of(cells: pd.DataFrame) -> dict[int, list[str]]:
     return {number: list(map(tidy, row)) for number, *row in rows if "".join(row).strip()}
 
 
-def table_under(grid: Grid, header: int, units: Sequence[int]) -> Table:
+def table_under(grid: TextSheet, header: int, units: Sequence[int]) -> HeadedTable:
     """`header` and `units` are row numbers."""
     head = head_of(grid.cells)
     body = grid.cells.loc[header + 1 :].drop(list(units))
     body = body[~_rows_equal_to(body, grid.cells.loc[header])]  # As where files were joined.
-    table = table_of(body, head[header], [head[number] for number in units])
+    table = headed_table(body, head[header], [head[number] for number in units])
     if grid.separator == ",":
         n_named = max(i for i, name in enumerate(head[header], 1) if name)
         unnamed = table.rows.iloc[:, n_named:].stack()
@@ -37,7 +37,9 @@ def table_under(grid: Grid, header: int, units: Sequence[int]) -> Table:
     return table
 
 
-def table_of(body: pd.DataFrame, names: Sequence[str], units: Sequence[list[str]] = ()) -> Table:
+def headed_table(
+    body: pd.DataFrame, names: Sequence[str], units: Sequence[list[str]] = ()
+) -> HeadedTable:
     """A name that is missing or taken gets its place added, as in "column 3"."""
     labels: dict[str, str] = {}
     for position in range(body.shape[1]):
@@ -45,7 +47,7 @@ def table_of(body: pd.DataFrame, names: Sequence[str], units: Sequence[list[str]
         while not unique or unique in labels:
             unique = f"{unique} column {position + 1}".strip()
         labels[unique] = words(" ".join([name, *(row[position] for row in units)]))
-    return Table(body[~_holds_nothing(body)].set_axis(list(labels), axis=1), labels)
+    return HeadedTable(body[~_holds_nothing(body)].set_axis(list(labels), axis=1), labels)
 
 
 def _rows_equal_to(body: pd.DataFrame, row: pd.Series) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from risk_rl.tables.dataframes import frame_of
 from risk_rl.tables.errors import TableError
-from risk_rl.tables.frames import frame_of
 from risk_rl.tables.sheets import Frame
 
 _SHARED = re.compile(r"unit|time_?zone", re.I)  # Keys beside a table that hold for all its rows.

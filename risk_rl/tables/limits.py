@@ -2,7 +2,7 @@
 
 from typing import IO
 
-from risk_rl.memory import require_memory
+from risk_rl.support.memory import require_memory
 from risk_rl.tables.errors import TableError
 
 MAX_BYTES = 1_000_000_000  # For all the files of one call, unpacked.

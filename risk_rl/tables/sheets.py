@@ -19,7 +19,7 @@ class Sheet:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid(Sheet):
+class TextSheet(Sheet):
     """Text cells, with a header somewhere among them."""
 
     cells: pd.DataFrame  # Indexed by the row numbers that an editor or a spreadsheet shows.

@@ -18,11 +18,11 @@ import pandas as pd
 import pyarrow
 from python_calamine import CalamineError
 
-from risk_rl.memory import TooLargeError
-from risk_rl.tables import frames, json_tables, text, workbooks
+from risk_rl.support.memory import TooLargeError
+from risk_rl.tables import dataframes, delimited, json_tables, workbooks
 from risk_rl.tables.errors import NoSuchFile, TableError, UnreadFormat
 from risk_rl.tables.limits import Budget
-from risk_rl.tables.sheets import Frame, Grid
+from risk_rl.tables.sheets import Frame, TextSheet
 
 Source: TypeAlias = str | os.PathLike[str] | IO | pd.Series | pd.DataFrame
 
@@ -56,12 +56,12 @@ def is_file_or_folder(source: object) -> bool:
 class Loader:
     """Reads the files of one call, within one size limit, and lists those that it `skipped`."""
 
-    def __init__(self, sense: text.Sense, encoding: str | None = None) -> None:
+    def __init__(self, sense: delimited.Sense, encoding: str | None = None) -> None:
         self._sense, self._encoding = sense, encoding
         self._budget = Budget()
         self.skipped: list[str] = []
 
-    def sheets(self, source: Source) -> Iterator[Grid | Frame]:
+    def sheets(self, source: Source) -> Iterator[TextSheet | Frame]:
         if isinstance(source, pd.Series | pd.DataFrame):
             yield Frame(f"the {type(source).__name__}", "", source)
         elif hasattr(source, "read"):
@@ -83,7 +83,7 @@ class Loader:
             self.skipped.append(f"{path}: is a folder, or not named as a table. Pass it by itself.")
         return not is_hidden and bool(_SUFFIX.fullmatch(path.suffix))
 
-    def _in_file(self, name: str, file: Any) -> Iterator[Grid | Frame]:
+    def _in_file(self, name: str, file: Any) -> Iterator[TextSheet | Frame]:
         """Whatever goes wrong in here gets the file's name, once."""
         try:
             encoding = "utf-8" if isinstance(file.read(0), str) else self._encoding
@@ -115,7 +115,7 @@ class Loader:
                 return self._unpacked(opener(io.BytesIO(data)))
         return data
 
-    def _in_archive(self, name: str, data: bytes) -> Iterator[Grid | Frame]:
+    def _in_archive(self, name: str, data: bytes) -> Iterator[TextSheet | Frame]:
         open_member: Callable
         if _begins(data, _ZIP):
             zipped = zipfile.ZipFile(io.BytesIO(data))
@@ -128,7 +128,9 @@ class Loader:
             if len(members) == 1 or self._is_wanted(PurePath(path)):
                 yield from self._in_file(path, open_member(member))
 
-    def _in_bytes(self, name: str, data: bytes, encoding: str | None) -> Iterator[Grid | Frame]:
+    def _in_bytes(
+        self, name: str, data: bytes, encoding: str | None
+    ) -> Iterator[TextSheet | Frame]:
         for mark, kind in _NOT_READ.items():
             if _begins(data, mark):
                 raise UnreadFormat(
@@ -137,17 +139,17 @@ class Loader:
                 )
         if _begins(data, _ZIP):
             workbooks.require_room_to_unzip(data, self._budget)
-            yield from workbooks.grids_in(name, data)
+            yield from workbooks.sheets_in(name, data)
         elif _begins(data, _OLD_EXCEL):
-            yield from workbooks.grids_in(name, data)
+            yield from workbooks.sheets_in(name, data)
         elif _begins(data, _PARQUET):
-            yield Frame(name, "", frames.read_parquet(data, self._budget))
+            yield Frame(name, "", dataframes.read_parquet(data, self._budget))
         else:
-            content, is_guessed = text.decoded(data, encoding)
+            content, is_guessed = delimited.decoded(data, encoding)
             if json_tables.is_json(content):
                 yield from json_tables.frames_in(name, content)
             else:
-                yield text.grid_of(name, content, self._sense, is_guessed)
+                yield delimited.grid_of(name, content, self._sense, is_guessed)
 
 
 def _begins(data: bytes, mark: bytes) -> bool:

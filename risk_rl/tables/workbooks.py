@@ -10,7 +10,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from risk_rl.tables.errors import TableError
 from risk_rl.tables.limits import TOO_MANY_CELLS, Budget, require_room_for
-from risk_rl.tables.sheets import Grid
+from risk_rl.tables.sheets import TextSheet
 
 _CONTENTS = {"[Content_Types].xml", "content.xml"}  # A zip with one of these is a workbook.
 
@@ -23,7 +23,7 @@ def require_room_to_unzip(data: bytes, budget: Budget) -> None:
     budget.spend(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()))
 
 
-def grids_in(name: str, data: bytes) -> Iterator[Grid]:
+def sheets_in(name: str, data: bytes) -> Iterator[TextSheet]:
     """Those that are not empty, hidden ones too."""
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     for title in workbook.sheet_names:
@@ -39,7 +39,7 @@ def grids_in(name: str, data: bytes) -> Iterator[Grid]:
         require_room_for(last_row + 1, last_column + 1)
         rows = sheet.to_python(skip_empty_area=False)
         texts = [[cell if type(cell) is str else _text(cell) for cell in row] for row in rows]
-        yield Grid(name, title, pd.DataFrame(texts, range(1, len(texts) + 1), dtype=object))
+        yield TextSheet(name, title, pd.DataFrame(texts, range(1, len(texts) + 1), dtype=object))
 
 
 def _text(cell: object) -> str:

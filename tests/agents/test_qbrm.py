@@ -7,22 +7,20 @@ from truth import gamble, model_of_table, puterman, random_outcomes
 from risk_rl import CVaR, Mean, MeanCVaR, Model, QuantileMeasure, VaR, evaluate, simulate, solve
 from risk_rl.agents import Polynomial, QBRMAgent
 from risk_rl.envs import RiskDirectedSampling
-from risk_rl.planning.yardstick import Optima, Yardstick
+from risk_rl.planning.optimality import Optima, Scorer
 
 
 @pytest.mark.slow
 def test_percent_optimal_on_the_energy_problem(energy):
     risk, sampled = MeanCVaR(0.99, 0.5), RiskDirectedSampling(energy)
-    yardstick = Yardstick(Optima(energy.unwrapped.model), risk)
+    scorer = Scorer(Optima(energy.unwrapped.model), risk)
     for env, iterations, target in (
         (energy, 10**6, 98),
         (sampled, 50_000, 97),
         (sampled, 10**6, 99.5),
     ):
         agents = (QBRMAgent(env, risk, seed=seed).learn(12 * iterations) for seed in range(5))
-        assert (
-            yardstick.percent_optimal(np.median([*map(yardstick.nested_value, agents)])) >= target
-        )
+        assert scorer.percent_optimal(np.median([*map(scorer.nested_value, agents)])) >= target
 
 
 @pytest.mark.parametrize("name", ["Inventory", "Maintenance"])

@@ -17,7 +17,7 @@ from stable_baselines3.common import callbacks as cb  # noqa: E402
 from stable_baselines3.common.env_util import make_vec_env  # noqa: E402
 from stable_baselines3.common.evaluation import evaluate_policy  # noqa: E402
 from stable_baselines3.common.monitor import Monitor  # noqa: E402
-from stable_baselines3.common.vec_env import VecNormalize  # noqa: E402
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize  # noqa: E402
 
 both = pytest.mark.parametrize("kind", [QBRMAgent, StaticAgent])
 MACHINE = "risk_rl/Maintenance-v0"
@@ -78,14 +78,14 @@ def test_a_callback_of_ones_own_sees_every_step_and_logs(tmp_path):
     class Own(cb.BaseCallback):
         def _on_step(self):
             self.logger.record("own/calls", self.n_calls)
-            return self.n_calls < 80 or self.locals["infos"]
+            return self.n_calls < 80 or self.locals["values"]
 
     check = evaluation(gym.make("FrozenLake-v1"), 30)
     agent = QBRMAgent("FrozenLake-v1", tensorboard_log=tmp_path).learn(70, [own := Own(), check])
     curves = curves_in(tmp_path / "QBRM_1")
     assert (own.n_calls, curves["own/calls"][-1]) == (70, (70, 70))
     assert [step for step, _ in curves["eval/mean_reward"]] == [30, 60]
-    with pytest.raises(KeyError, match="no 'infos'"):
+    with pytest.raises(KeyError, match="no 'values'"):
         agent.learn(20, own)
 
 
@@ -131,10 +131,11 @@ def test_what_get_env_gives_can_be_handed_back(kind, n_envs, tmp_path):
 
 
 @both
-def test_evaluation_keeps_to_the_agents_horizon(kind):
+def test_evaluation_keeps_to_the_agents_horizon(kind, tmp_path):
     agent = kind("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3", horizon=5, seed=0)
-    with pytest.raises(ValueError, match="max_episode_steps=5"):
-        agent.learn(10, evaluation(gym.make(agent.env.spec.id), 5))
+    for endless in (gym.make(agent.env.spec.id, max_episode_steps=-1), Monitor(agent.env)):
+        agent.learn(5, check := evaluation(endless, 5, log_path=str(tmp_path), n_eval_episodes=2))
+        assert check.evaluations_length == [[5, 5]]
     assert evaluate_policy(agent.learn(10), agent.get_env(), 2, return_episode_rewards=True)[1] == [
         5,
         5,
@@ -148,3 +149,27 @@ def test_a_callback_may_copy_the_agent_and_a_monitor_sees_only_training(tmp_path
     agent = StaticAgent(MACHINE, tensorboard_log=tmp_path)
     agent.learn(2, lambda local, _: copies.append(copy.deepcopy(local["self"])) or True)
     assert [one.num_timesteps for one in copies] == [1, 2]
+    assert agent.get_env().env_method("get_episode_rewards") == [[]]
+    watched = QBRMAgent(env, seed=0).learn(100)
+    assert watched.get_env().env_method("get_episode_rewards") == [env.get_episode_rewards()]
+
+
+def test_a_callbacks_locals_are_those_of_each_lane():
+    def lasting(n):
+        return Monitor(gym.make("CliffWalking-v1", max_episode_steps=n))
+
+    seen = []
+    envs = DummyVecEnv([lambda: lasting(3), lambda: lasting(2)])
+    QBRMAgent(envs, seed=0).learn(6, lambda local, _: seen.append(dict(local)) or True)
+    assert [one["dones"].tolist() for one in seen] == [[False, False], [False, True], [True, False]]
+    assert seen[1]["infos"][1]["episode"]["r"] == seen[0]["rewards"][1] + seen[1]["rewards"][1]
+    assert seen[2]["new_obs"][0] == 36  # Where an episode starts.
+
+
+def test_load_gives_the_last_save_of_a_name_in_a_callback_or_not(tmp_path):
+    agent, path = QBRMAgent(MACHINE).learn(10), tmp_path / "model"
+    agent.save(path)
+    agent.learn(5, lambda local, _: local["self"].save(path) or True)
+    assert [QBRMAgent.load(f"{path}{end}").num_timesteps for end in ("", ".zip")] == [15, 15]
+    agent.learn(5).save(path)
+    assert [QBRMAgent.load(f"{path}{end}").num_timesteps for end in ("", ".zip")] == [20, 20]

@@ -5,7 +5,7 @@ import pytest
 
 from risk_rl.cli import main
 from risk_rl.market import Battery, backtest, save_report, synthetic_prices
-from risk_rl.market.plots import plot_trading
+from risk_rl.market.backtest_plots import plot_trading
 
 PRICES = synthetic_prices(12, step_minutes=30, timezone="Europe/Berlin")
 OPTIONS = "--power 1 --capacity 2.7 --wear-cost 1 --where Zone=North --timezone Europe/Berlin"

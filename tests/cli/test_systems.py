@@ -8,9 +8,9 @@ import sys
 
 import pytest
 
-from risk_rl import files, memory, shell
 from risk_rl.cli import main, solve
-from risk_rl.experiments.settings import Settings
+from risk_rl.experiments.running.settings import Settings
+from risk_rl.support import files, memory, shell
 
 SMALL = ["--env", "risk_rl/Maintenance-v0", "--horizon", "3", "--scenarios", "500"]
 

@@ -85,6 +85,14 @@ def test_modules_nested_lists_and_jitted_helpers_are_not_stale():
     assert models[0].transition(0, 0, 0, (0.0,)) == (0, 111)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_jitted_helper_keeps_its_signature_and_options():
+    whole = numba.njit("int64(float64)")(lambda x: x)
+    capped = numba.njit(error_model="numpy")(lambda a, b: min(a / b, 5.0))
+    model = gamble(lambda t, s, a, noise: (0, whole(2.7) + capped(1.0, 1.0 * a)))
+    assert best_q(model) == [7, 3]
+
+
 def test_where_numba_would_compute_something_else_python_runs():
     with pytest.warns(UserWarning, match="Python gives"):
         assert best_q(gamble(lambda t, s, a, noise: (0, 2**-t), horizon=3)) == [1.75, 1.75]

@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow
 import pytest
 
-from risk_rl import Model, memory
+from risk_rl import Model
 from risk_rl.market import read_prices
+from risk_rl.support import memory
 from risk_rl.tables import limits
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*Windows-1252")

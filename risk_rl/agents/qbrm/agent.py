@@ -9,18 +9,15 @@ from numpy.typing import ArrayLike
 
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.evaluation import Evaluator
-from risk_rl.agents.qbrm import algorithm, experience
-from risk_rl.agents.qbrm.estimators import AsPrinted, Estimator, OneDraw, Plain, Split
+from risk_rl.agents.qbrm import algorithm, replaying
+from risk_rl.agents.qbrm.cells import Tables
+from risk_rl.agents.qbrm.estimators import AsPrinted, BulkAndTail, Estimator, OneDraw, Plain
 from risk_rl.agents.qbrm.sharing import Sharing, is_due, widest_extremes
 from risk_rl.agents.qbrm.simulator import Simulator, feasible_pairs, guess_values, linked
 from risk_rl.agents.qbrm.stepsizes import Adaptive, Stepsize, describe_stepsize, restore_stepsize
-from risk_rl.agents.qbrm.tables import Tables
 from risk_rl.agents.tabular import TabularAgent
-from risk_rl.archives import Archive
-from risk_rl.checks import number_in, whole_number
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
-from risk_rl.files import PathLike, Record
 from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
@@ -28,11 +25,14 @@ from risk_rl.model.columns import Transitions
 from risk_rl.model.logs import read_log
 from risk_rl.planning.frames import table_frame
 from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.optimality import Scorer, Scores
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.thresholds import ThresholdPolicy
-from risk_rl.planning.yardstick import Scores, Yardstick
 from risk_rl.sampling.mixture import new_draws
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.archives import Archive
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.files import PathLike, Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,7 +124,7 @@ class QBRMAgent(TabularAgent):
         log = read_log(transitions, horizon, n_states, n_actions)
         spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
         agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
-        experience.fit(agent._learner, log)
+        replaying.fit(agent._learner, log)
         log.warn_of_blind(agent.visits > 0)
         agent._tally["timesteps"] = len(log)
         agent.trained_on = log.digest
@@ -220,16 +220,16 @@ class QBRMAgent(TabularAgent):
 
     def _choose(self, here: Situation) -> int:
         cells, best = self._tables.cells[here[:2]], self._tables.policy[here[:2]]
-        return experience.try_action(cells, best, here.allowed, here.tries, here.explores)
+        return replaying.try_action(cells, best, here.allowed, here.tries, here.explores)
 
     def _learn_episode(self, steps: np.ndarray, role: int) -> np.ndarray:
         n, sharing = self._tally["episodes"][0] + 1, self._sharing
         shares = bool(sharing and sharing.is_stationary and len(steps))
-        sizes = experience.replay(self._learner, steps, shares, n)
+        sizes = replaying.replay(self._learner, steps, shares, n)
         if sharing and shares and not sharing.weigh(steps, n):
             self._tables.forget()  # What the stages lent each other was wrong.
         elif sharing and sharing.is_stationary and is_due(n):
-            experience.recall(self._learner, sharing.sure_steps())
+            replaying.recall(self._learner, sharing.sure_steps())
         return sizes
 
     def _assemble(self) -> algorithm.Learner:
@@ -238,7 +238,7 @@ class QBRMAgent(TabularAgent):
             estimator, weighted_tails = OneDraw(), 1.0  # With no quantile, that is Q-learning.
         elif self._mixture and self._mixture.name == "default":
             # A weighted draw helps only a low tail, and is safe only if no step can overshoot.
-            estimator, weighted_tails = Split(), 0.5 * isinstance(self._stepsize, Adaptive)
+            estimator, weighted_tails = BulkAndTail(), 0.5 * isinstance(self._stepsize, Adaptive)
         else:
             estimator, weighted_tails = AsPrinted() if self._mixture else Plain(), 0.0
         rule = self._stepsize.rule(self.horizon)
@@ -248,9 +248,9 @@ class QBRMAgent(TabularAgent):
 
     def _scalars(self, evaluator: Evaluator | None, scores: Scores) -> Scores:
         scalars = super()._scalars(evaluator, scores)
-        yardstick = evaluator if isinstance(evaluator, Yardstick) else None
-        if yardstick:
-            scalars["eval/percent_optimal"] = yardstick.percent_optimal(scores["nested_value"])
+        scorer = evaluator if isinstance(evaluator, Scorer) else None
+        if scorer:
+            scalars["eval/percent_optimal"] = scorer.percent_optimal(scores["nested_value"])
         if self.logbook.measures and self.logbook.measures[0] != self.risk:
             return scalars  # Its own estimates are of another quantity than the charts hold.
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
@@ -261,8 +261,8 @@ class QBRMAgent(TabularAgent):
         scalars["cell/q"] = cell["q"] if cell["visits"] else 0.0
         if self._mixture:
             scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(self._mixture.shares(place))}
-        if yardstick:
-            scalars["eval/q_error"] = yardstick.q_error(self.q)
+        if scorer:
+            scalars["eval/q_error"] = scorer.q_error(self.q)
         return scalars
 
     def _adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:

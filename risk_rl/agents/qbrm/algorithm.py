@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risk_rl.agents.qbrm.cells import Cell, Tables, cell_at, h, set_q
 from risk_rl.agents.qbrm.estimators import Estimator, Target, tail_begins
 from risk_rl.agents.qbrm.simulator import Simulator, any_pair, draw_second, either
 from risk_rl.agents.qbrm.stepsizes import Rule
-from risk_rl.agents.qbrm.tables import Cell, Tables, cell_at, h, set_q
 from risk_rl.agents.tally import count_step, next_stage
 from risk_rl.compiling import borrow, inline, jit
-from risk_rl.measures.kernels import Terms
+from risk_rl.measures.arithmetic import Terms
 from risk_rl.model.calls import Place, draw
 from risk_rl.sampling.mixture import Mixture, adapt, ratio_of_true_draw, weigh
 

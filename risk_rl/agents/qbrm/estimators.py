@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.qbrm.tables import Cell, h
+from risk_rl.agents.qbrm.cells import Cell, h
 from risk_rl.compiling import inline, variant
 
-Estimate = tuple[float, float]  # And the size.
+Estimated = tuple[float, float]  # And the size.
 
 
 class Target(NamedTuple):
@@ -26,7 +26,7 @@ class Plain(NamedTuple):
 
     n_draws: int = 2
 
-    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimate:
+    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimated:
         return h(cell, second.value), 0.0
 
 
@@ -36,13 +36,13 @@ class AsPrinted(NamedTuple):
 
     n_draws: int = 2
 
-    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimate:
+    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimated:
         size = h(cell, second.value)
         return second.ratio * size, size
 
 
 @variant
-class Split(NamedTuple):
+class BulkAndTail(NamedTuple):
     """The default sampler: H above the cut comes from the true draw, and what is below from both.
 
     They share it by the balance heuristic, so that neither is ever weighted by more than 1.
@@ -50,7 +50,7 @@ class Split(NamedTuple):
 
     n_draws: int = 2
 
-    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimate:
+    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimated:
         cut = tail_begins(cell)
         bulk = h(cell, max(first.value, cut))
         size = h(cell, second.value) - h(cell, max(second.value, cut))
@@ -66,12 +66,12 @@ class OneDraw(NamedTuple):
 
     n_draws: int = 1
 
-    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimate:
+    def estimate(self, cell: Cell, first: Target, second: Target, eta: float) -> Estimated:
         size = h(cell, second.value) - cell.learned.q
         return cell.learned.q + min(second.ratio, 1 / eta) * size, size
 
 
-Estimator = Plain | AsPrinted | Split | OneDraw
+Estimator = Plain | AsPrinted | BulkAndTail | OneDraw
 
 
 @inline

@@ -17,7 +17,7 @@ from risk_rl.agents.clocks import (
     note,
 )
 from risk_rl.compiling import jit
-from risk_rl.memory import require_memory
+from risk_rl.support.memory import require_memory
 
 _LEVEL = 0.05  # The test is made many times, and a false alarm costs all that was learned.
 

@@ -15,14 +15,14 @@ from risk_rl.model.calls import Handle, Place, draw, step
 from risk_rl.model.mesh import ON_A_POINT, Corners, Mesh, find_corners, heaviest, mean_at
 from risk_rl.sampling.mixture import Mixture, propose
 
-Outcome = tuple[int, float, float]  # The next state, the reward, and the next state's value.
+Successor = tuple[int, float, float]  # The next state, the reward, and the next state's value.
 
 
 @variant
 class WholeSteps(NamedTuple):
     model: Handle
 
-    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Outcome:
+    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Successor:
         next_state, reward = step(self.model, place, noise)
         return next_state, reward, future[next_state]
 
@@ -37,7 +37,7 @@ class GridSteps(NamedTuple):
     state_rows: np.ndarray
     action_rows: np.ndarray
 
-    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Outcome:
+    def outcome(self, place: Place, noise: np.ndarray, future: np.ndarray) -> Successor:
         (t, state, action), batch, corners = place, self.batch, self.corners
         set_cell(batch, t, self.state_rows[state], self.action_rows[action])
         for i in range(len(noise)):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.qbrm.tables import Cell
-from risk_rl.checks import number_in, one_of
+from risk_rl.agents.qbrm.cells import Cell
 from risk_rl.compiling import variant
-from risk_rl.files import Record
+from risk_rl.support.checks import number_in, one_of
+from risk_rl.support.files import Record
 
 
 @dataclass(frozen=True)

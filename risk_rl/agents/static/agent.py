@@ -16,13 +16,11 @@ from risk_rl.agents.static.candidates import RECIPES
 from risk_rl.agents.static.draws import Draws
 from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.explorer import Explorer
-from risk_rl.agents.static.gathering import atoms_of_log, sweep
+from risk_rl.agents.static.gathering import atoms_of_log, step_cells
 from risk_rl.agents.static.held_out import held_out_estimate
 from risk_rl.agents.tabular import TabularAgent
-from risk_rl.archives import Archive
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
-from risk_rl.files import PathLike
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
 from risk_rl.model.arguments import initial_chances
@@ -41,6 +39,8 @@ from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.translation import UNKNOWN
+from risk_rl.support.archives import Archive
+from risk_rl.support.files import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -218,7 +218,7 @@ class StaticAgent(TabularAgent):
                 rows = buffer.recent[buffer.n_recent :][: min(n_steps, buffer.room)]
                 position = self.num_timesteps % len(self._cells)
                 drawing = self._cells, position, self._rngs[0], draws
-                sweep(handle, self._mixture, *drawing, rows, model.n_actions)
+                step_cells(handle, self._mixture, *drawing, rows, model.n_actions)
                 self._noise[:] = *draws["ratio"], *draws["noise"][0]
                 self._tally["timesteps"] += len(rows)
                 buffer.n_recent += len(rows)

@@ -8,7 +8,7 @@ table, which rests on far more steps.
 import numpy as np
 
 from risk_rl.measures import CVaR, RiskMeasure
-from risk_rl.measures.kernels import measure
+from risk_rl.measures.arithmetic import measure
 from risk_rl.measures.measures import scratch_for, stage_terms
 from risk_rl.planning.estimates import CONFIDENCE, Estimate
 from risk_rl.planning.static.table import Table
@@ -29,13 +29,13 @@ def estimate_from(
     worst = min(worst, np.median(episodes["total"]) - _worst_shock(table, policy))
     lows = resampled_values(risk, episodes, worst, _N_RESAMPLES, rng)
     highs = resampled_values(risk, episodes, best, _N_RESAMPLES, rng)
-    value = value_of(risk, episodes)
+    value = weighted_value(risk, episodes)
     low = np.quantile(lows, (1 - CONFIDENCE) / 2)
     high = np.quantile(highs, (1 + CONFIDENCE) / 2)
     return Estimate(value, min(float(low), value), max(float(high), value))
 
 
-def value_of(risk: RiskMeasure, episodes: np.ndarray) -> float:
+def weighted_value(risk: RiskMeasure, episodes: np.ndarray) -> float:
     return risk(episodes["total"], episodes["weight"] / episodes["weight"].sum())
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.archives import Archive
-from risk_rl.memory import require_memory
 from risk_rl.planning.static.atoms import ATOM, gather
 from risk_rl.planning.static.table import ENDED
+from risk_rl.support.archives import Archive
+from risk_rl.support.memory import require_memory
 
 ATOMS_PER_CELL = 64
 _BYTES_PER_CELL = 400.0

@@ -9,7 +9,7 @@ from risk_rl.agents.static.bootstrap import (
     resampled_values,
     rough_totals,
     unseen_extremes,
-    value_of,
+    weighted_value,
 )
 from risk_rl.agents.static.experience import Experience
 from risk_rl.measures import Mean, RiskMeasure
@@ -67,7 +67,11 @@ def best_recipe(
     first, *others = candidates
     if not all(len(episodes) for episodes in turns.values()):
         return first
-    rivals = [one for one in others if value_of(risk, turns[one]) > value_of(risk, turns[first])]
+    rivals = [
+        one
+        for one in others
+        if weighted_value(risk, turns[one]) > weighted_value(risk, turns[first])
+    ]
     if not rivals:
         return first
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from risk_rl.agents.static.gathering import draw_weighted
 from risk_rl.compiling import borrow, jit
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.model.calls import Handle
 from risk_rl.planning.grids.noise import Scenarios, condensed, count_for
 from risk_rl.sampling.mixture import Mixture, new_draws
+from risk_rl.support.memory import require_memory
 
 _ROOM, _KEPT = 2**14, 512  # When a stage has filled its room, it is condensed to so many.
 

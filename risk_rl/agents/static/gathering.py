@@ -11,7 +11,7 @@ from risk_rl.sampling.mixture import Mixture, propose, weigh
 
 
 @jit
-def sweep(
+def step_cells(
     model: Handle,
     sampler: Mixture | None,
     places: np.ndarray,

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from risk_rl.market.reading import spelling
-from risk_rl.market.reading.options import PriceFileError
+from risk_rl.market.reading.hints import PriceFileError
+from risk_rl.market.reading.long_form import PriceTable
 from risk_rl.market.reading.spelling import DAY
-from risk_rl.market.reading.table import PriceTable
 
 _ORDERS = True, False  # As values of `dayfirst`.
 _YEAR_LAST = r"(?<!\d)\d\d?[-_/.]\d\d?[-_/.](?:19|20)\d\d(?!\d)"

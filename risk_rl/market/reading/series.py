@@ -10,16 +10,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from risk_rl.checks import one_of
 from risk_rl.market.intervals import gaps_in, own_lengths, spread_out, usual_steps
 from risk_rl.market.reading import zones
 from risk_rl.market.reading.dates import UnknownDateOrder
-from risk_rl.market.reading.grids import PriceGrid, grids_in, values_found
-from risk_rl.market.reading.options import NoMatch, NoPrices, Options, PriceFileError
+from risk_rl.market.reading.hints import NoMatch, NoPrices, Options, PriceFileError
+from risk_rl.market.reading.long_form import NOT_A_LABEL, PriceTable, find_table, likeness_to_prices
+from risk_rl.market.reading.price_sheets import PriceSheet, price_sheets_in, values_found
 from risk_rl.market.reading.spelling import is_date
 from risk_rl.market.reading.stamps import Stamps, read_stamps
-from risk_rl.market.reading.table import NOT_A_LABEL, PriceTable, find_table, likeness_to_prices
-from risk_rl.memory import TooLargeError
+from risk_rl.support.checks import one_of
+from risk_rl.support.memory import TooLargeError
 from risk_rl.tables.cells import MISSING, each, key, tidy, words
 from risk_rl.tables.errors import TableError, listing
 from risk_rl.tables.numbers import is_number, numbers_in
@@ -136,10 +136,10 @@ def _read_parts(sources: list, loader: Loader, options: Options) -> tuple[list[P
     return parts, notes
 
 
-def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[PriceGrid]:
+def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[PriceSheet]:
     """Of a workbook, the sheet that is asked for, or else those that are most like prices."""
     asked = {key(str(x)) for name, x in options.where.items() if key(name) == "sheet"}
-    for _, group in groupby(grids_in(loader, source), lambda grid: grid.file):
+    for _, group in groupby(price_sheets_in(loader, source), lambda grid: grid.file):
         grids = list(group)
         kept = [grid for grid in grids if key(grid.sheet) in asked] or _likeliest(grids, options)
         fix = "other sheets are more like prices. To read it, pass where={'sheet': ...}."
@@ -147,14 +147,14 @@ def _price_sheets(loader: Loader, source: Source, options: Options) -> Iterator[
         yield from kept
 
 
-def _likeliest(grids: list[PriceGrid], options: Options) -> list[PriceGrid]:
+def _likeliest(grids: list[PriceSheet], options: Options) -> list[PriceSheet]:
     if len(grids) == 1:
         return grids
     likeness = [likeness_to_prices(grid, options.price_column) for grid in grids]
     return [grid for grid, own in zip(grids, likeness, strict=True) if own == max(likeness)]
 
 
-def _read_part(grid: PriceGrid, options: Options) -> Part:
+def _read_part(grid: PriceSheet, options: Options) -> Part:
     try:
         table, column = find_table(grid, options)
         prices = numbers_in(table.rows, column, grid.separator, options.decimal, _WHICH_MARK)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from risk_rl.market.reading import spelling, zones
 from risk_rl.market.reading.dates import midnights
-from risk_rl.market.reading.options import Options, PriceFileError
+from risk_rl.market.reading.hints import Options, PriceFileError
+from risk_rl.market.reading.long_form import TIME_NAME, PriceTable, mostly
 from risk_rl.market.reading.spelling import DATE, DAY, HOUR, is_clock, is_date
-from risk_rl.market.reading.table import TIME_NAME, PriceTable, mostly
 from risk_rl.tables.cells import each, key, tidy
 from risk_rl.tables.errors import listing
 from risk_rl.tables.numbers import read_number

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from risk_rl.market.reading.options import PriceFileError
+from risk_rl.market.reading.hints import PriceFileError
 from risk_rl.market.reading.spelling import DAY, HOUR
 
 _FIXED = r"(?:\b(?:utc|gmt)|(?:utc|gmt)\b)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"

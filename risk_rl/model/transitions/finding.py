@@ -7,13 +7,13 @@ import pandas as pd
 
 from risk_rl.model.columns import NAMES, NEEDED, Transitions, role_of
 from risk_rl.tables.cells import MISSING
+from risk_rl.tables.dataframes import flat, frame_of
+from risk_rl.tables.delimited import too_many_cells
 from risk_rl.tables.errors import TableError, listing
-from risk_rl.tables.frames import flat, frame_of
 from risk_rl.tables.headers import head_of, table_under
 from risk_rl.tables.numbers import is_number
-from risk_rl.tables.sheets import Frame, Grid
+from risk_rl.tables.sheets import Frame, TextSheet
 from risk_rl.tables.sources import Loader, is_file_or_folder
-from risk_rl.tables.text import too_many_cells
 
 _ROW_COUNTER = re.compile(r"(unnamed: \d+|index|column 1|#)?", re.I)  # As pandas saves its index.
 _IN_BRACKETS = re.compile(r"\(\D*\)|\[\D*\]")
@@ -25,7 +25,7 @@ class NoLog(TableError):
 
 @dataclass(frozen=True, eq=False)
 class LogSheet:
-    source: Grid | Frame
+    source: TextSheet | Frame
     rows: pd.DataFrame  # Under the user's own names, indexed by row number.
     names: dict[str, str]  # Of the columns, by role.
 
@@ -58,7 +58,7 @@ def sheets_of(transitions: Transitions, notes: list[str]) -> list[LogSheet]:
     return found
 
 
-def _at(source: Grid | Frame, message: object) -> str:
+def _at(source: TextSheet | Frame, message: object) -> str:
     return f"{source.name}: {message}" if source.name else str(message)
 
 
@@ -71,8 +71,8 @@ def _roles_found(rows: list[list[str]]) -> tuple[int, int]:
     return max(len(_roles_in(row)) for row in rows), min(map(len, filter(None, rows)), default=0)
 
 
-def _log_in(source: Grid | Frame, notes: list[str]) -> LogSheet:
-    if isinstance(source, Grid):
+def _log_in(source: TextSheet | Frame, notes: list[str]) -> LogSheet:
+    if isinstance(source, TextSheet):
         rows = _rows_under_header(source)
     else:
         rows = flat(pd.DataFrame(source.values)).set_axis(source.row_numbers)
@@ -89,7 +89,7 @@ def _log_in(source: Grid | Frame, notes: list[str]) -> LogSheet:
     if unused:
         fix = f"drop them, or rename any that mean one of {', '.join(NAMES)}"
         notes.append(_at(source, f"the columns {unused} are not used; {fix}"))
-    if isinstance(source, Grid) and source.is_guessed:
+    if isinstance(source, TextSheet) and source.is_guessed:
         labels = (x for role in ("state", "action") for x in rows[names[role]].unique())
         if accented := next((label for label in labels if not label.isascii()), None):
             fix = f"if labels such as {accented!r} look garbled, save it as UTF-8"
@@ -101,7 +101,7 @@ def _is_filled(column: pd.Series) -> bool:
     return any(not isinstance(cell, str) or cell.strip() for cell in column)
 
 
-def _rows_under_header(grid: Grid) -> pd.DataFrame:
+def _rows_under_header(grid: TextSheet) -> pd.DataFrame:
     if not (head := head_of(grid.cells)):
         raise NoLog("is empty, so the transitions have no rows")
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from risk_rl.checks import whole_number
 from risk_rl.model.labels import key_of, label_of
 from risk_rl.model.parts import Parts
 from risk_rl.model.transitions.values import Rows
+from risk_rl.support.checks import whole_number
 
 _EXACT_FLOATS = 2**53  # From here on, a float skips whole numbers.
 _SMALL_TABLE = 100_000  # Up to this many (state, action) pairs, ids are their own numbers.

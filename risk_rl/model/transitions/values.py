@@ -9,7 +9,7 @@ from risk_rl.model.transitions.finding import LogSheet
 from risk_rl.tables.cells import each, tidy
 from risk_rl.tables.errors import TableError
 from risk_rl.tables.numbers import decimal_mark, numbers_in
-from risk_rl.tables.sheets import HEAD_ROWS, Grid
+from risk_rl.tables.sheets import HEAD_ROWS, TextSheet
 
 _FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "t"), 1.0)
 _FLAGS |= dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "f", ""), 0.0)
@@ -42,13 +42,13 @@ class Rows:
     @property
     def is_text(self) -> bool:
         """Whether numbers come as text too, so that text does not mark a label."""
-        return any(isinstance(sheet.source, Grid) for sheet in self._sheets)
+        return any(isinstance(sheet.source, TextSheet) for sheet in self._sheets)
 
     @property
     def decimal(self) -> str:
         """The mark that the first rows show, or else the one that goes with the separator."""
         sheet = self._sheets[0]
-        if not isinstance(sheet.source, Grid):
+        if not isinstance(sheet.source, TextSheet):
             return "."
         shown = decimal_mark(sheet.rows[sheet.names["reward"]].head(HEAD_ROWS))
         shown = shown or decimal_mark(sheet.rows.head(HEAD_ROWS).to_numpy().ravel())
@@ -95,7 +95,7 @@ class Rows:
 
 def _cells(sheet: LogSheet, role: str) -> pd.Series:
     column = sheet.rows[sheet.names[role]]
-    if isinstance(sheet.source, Grid):
+    if isinstance(sheet.source, TextSheet):
         return column.mask(each(column, lambda cell: cell.strip() in _EMPTY, bool))
     return column
 
@@ -103,7 +103,7 @@ def _cells(sheet: LogSheet, role: str) -> pd.Series:
 def _numbers(sheet: LogSheet, role: str) -> np.ndarray:
     """NaN where there is none."""
     name = sheet.names[role]
-    if not isinstance(sheet.source, Grid):
+    if not isinstance(sheet.source, TextSheet):
         column = sheet.rows[name]
         column = column.map(_unwrapped) if column.dtype == object else column
         return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)

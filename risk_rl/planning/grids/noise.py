@@ -12,11 +12,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from risk_rl.checks import whole_number
 from risk_rl.compiling import borrow, inline, jit
-from risk_rl.memory import require_memory
 from risk_rl.model import Model, batches
 from risk_rl.planning.stage import draw_scenarios, in_parallel
+from risk_rl.support.checks import whole_number
+from risk_rl.support.memory import require_memory
 
 _N_PROBES = 16  # The cells in which the draws are tried.
 _UNEXPLAINED = 0.01  # Clusters are split until no more of the variance lies within them,

@@ -50,7 +50,7 @@ def utility_vertices(utility: Utility, vertices: np.ndarray) -> int:
 
 
 @inline
-def evaluate(curve: np.ndarray, points: np.ndarray, shift: float, values: np.ndarray) -> None:
+def evaluate_curve(curve: np.ndarray, points: np.ndarray, shift: float, values: np.ndarray) -> None:
     """Fill `values` with the curve at each of the sorted `points` plus `shift`."""
     i = np.uintp(0)  # Unsigned, so that numba adds no wrap-around check.
     for j in range(len(points)):

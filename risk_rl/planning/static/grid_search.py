@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from risk_rl.measures import CVaR, Entropic, Mean, RiskMeasure
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.episodes import run_episodes
 from risk_rl.planning.grids.acting import GridPolicy
@@ -26,6 +25,7 @@ from risk_rl.planning.static.objectives import Objective
 from risk_rl.planning.static.surplus import SurplusSolution
 from risk_rl.planning.static.table import LEAST_WEIGHT
 from risk_rl.planning.thresholds import ThresholdPolicy
+from risk_rl.support.memory import require_memory
 
 WORK_PER_SCENARIO = 100  # Outcomes that a pass may take, for each of the scenarios asked for.
 # Interpolation adds a little variance at each stage, so the points grow with the root of their

@@ -19,7 +19,7 @@ _NUDGE = 4e-15  # Relative. A little more than adding a reward can round by.
 _SAME_POINT = 1e-13  # Relative. Totals that differ only in the order of their sum are this close.
 
 
-class Place(NamedTuple):
+class Node(NamedTuple):
     """The (t, state) under way, and what comes after it."""
 
     table: Table
@@ -31,7 +31,7 @@ class Place(NamedTuple):
 
 
 @inline
-def count_kinks(place: Place, claims: np.ndarray) -> int:
+def count_kinks(place: Node, claims: np.ndarray) -> int:
     """Of all actions that have a claim, with repeats."""
     count = 0
     for action in range(len(claims)):
@@ -43,7 +43,7 @@ def count_kinks(place: Place, claims: np.ndarray) -> int:
 
 @helper
 def choose_points(
-    place: Place, claims: np.ndarray, n_wanted: int, kinks: np.ndarray, points: np.ndarray
+    place: Node, claims: np.ndarray, n_wanted: int, kinks: np.ndarray, points: np.ndarray
 ) -> int:
     """Fill `points` in rising order, and count them: at most `n_wanted` + 1.
 
@@ -63,7 +63,7 @@ def choose_points(
 
 
 @inline
-def _list_kinks(place: Place, claims: np.ndarray, kinks: np.ndarray) -> int:
+def _list_kinks(place: Node, claims: np.ndarray, kinks: np.ndarray) -> int:
     n = 0
     for action in range(len(claims)):
         if claims[action]:
@@ -75,7 +75,7 @@ def _list_kinks(place: Place, claims: np.ndarray, kinks: np.ndarray) -> int:
 
 
 @inline
-def _sample_kinks(place: Place, claims: np.ndarray, kinks: np.ndarray) -> int:
+def _sample_kinks(place: Node, claims: np.ndarray, kinks: np.ndarray) -> int:
     """A systematic sample, and the two outermost kinks, beyond which all values are straight.
 
     An outcome counts by the root of its chance, since the tail is made of the unlikely ones.
@@ -120,7 +120,7 @@ def _kink_at_level(curve: np.ndarray, last: int, level: float) -> int:
 
 
 @inline
-def _kink(place: Place, entry: int, i: int) -> float:
+def _kink(place: Node, entry: int, i: int) -> float:
     """The surplus from which an outcome leads to kink i of its next curve.
 
     It is nudged toward the flatter side, or rounding could put it halfway up a step.

@@ -7,10 +7,10 @@ histogram first.
 import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.stage import Sampled, Stage, share_stage
 from risk_rl.planning.static.atoms import ATOM, Atoms, Scale, gather, scale_from, stretch
+from risk_rl.support.memory import require_memory
 
 _ALL_ATOMS = 2**22  # Shared among the cells, within the next limits.
 _FEWEST_ATOMS, _MOST_ATOMS = 16, 128

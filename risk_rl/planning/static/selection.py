@@ -115,4 +115,4 @@ def _measure(
 
 
 def _plan_of(model: Model, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:
-    return StaticPlan(risk, policy, Spaces.of_layout(model.horizon, model.layout), model.discount)
+    return StaticPlan(risk, policy, Spaces.of_model(model), model.discount)

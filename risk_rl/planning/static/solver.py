@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from risk_rl.checks import whole_number
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.model import Model
@@ -28,6 +27,7 @@ from risk_rl.planning.static.selection import (
     favourite_plan,
 )
 from risk_rl.planning.static.table import table_of
+from risk_rl.support.checks import whole_number
 
 _MORE_SCENARIOS = 8  # The factor for planning again after a broken promise,
 _MOST_CALLS = 3e9  # as long as that calls the model no more often than this (some seconds' worth),

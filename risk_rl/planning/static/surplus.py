@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.compiling import borrow, helper, inline, jit
-from risk_rl.memory import require_memory
 from risk_rl.planning.stage import in_parallel
 from risk_rl.planning.static.caution import Caution, standard_error
 from risk_rl.planning.static.curves import (
@@ -25,13 +24,14 @@ from risk_rl.planning.static.curves import (
     VERTEX,
     Utility,
     connect,
-    evaluate,
+    evaluate_curve,
     utility_vertices,
 )
 from risk_rl.planning.static.envelope import upper_envelope
-from risk_rl.planning.static.points import OVERSAMPLING, Place, choose_points, count_kinks
+from risk_rl.planning.static.points import OVERSAMPLING, Node, choose_points, count_kinks
 from risk_rl.planning.static.table import Table, entries_at, reward_at, row_at, weight_at
 from risk_rl.planning.thresholds import ThresholdPolicy
+from risk_rl.support.memory import require_memory
 
 # From this surplus on, the (t, state) numbered `owner` takes this action.
 SWITCH = np.dtype([("owner", np.int64), ("surplus", np.float64), ("action", np.int64)])
@@ -159,7 +159,7 @@ def _back_up(
     for t in range(end_t - 1, first_t - 1, -1):
         now, later = t % 2, (t + 1) % 2
         for state in range(first_state, end_state):
-            place = Place(table, t, state, weight_at(table, t), curves[later], sizes[later])
+            place = Node(table, t, state, weight_at(table, t), curves[later], sizes[later])
             vertices = scratch.vertices[: _solve_state(recursion, place, scratch)]
             switches = _with_room(switches, n_switches + len(vertices))
             owner = t * table.allowed.shape[1] + state
@@ -169,7 +169,7 @@ def _back_up(
 
 
 @helper
-def _solve_state(recursion: Recursion, place: Place, scratch: Scratch) -> int:
+def _solve_state(recursion: Recursion, place: Node, scratch: Scratch) -> int:
     """Write the vertices of its curve, and count them."""
     claims, n_allowed = scratch.claims, 0
     for action in range(len(claims)):
@@ -189,7 +189,7 @@ def _solve_state(recursion: Recursion, place: Place, scratch: Scratch) -> int:
 
 
 @partial(helper, forceinline=False)
-def _maximize(recursion: Recursion, place: Place, n_wanted: int, scratch: Scratch) -> int:
+def _maximize(recursion: Recursion, place: Node, n_wanted: int, scratch: Scratch) -> int:
     """Write the vertices of max Q, over the actions that have a claim, and count them."""
     n_points = choose_points(place, scratch.claims, n_wanted, scratch.kinks, scratch.points)
     points, n_actions = scratch.points[:n_points], 0
@@ -209,7 +209,7 @@ def _maximize(recursion: Recursion, place: Place, n_wanted: int, scratch: Scratc
 
 @inline
 def _expect(
-    place: Place,
+    place: Node,
     action: int,
     points: np.ndarray,
     means: np.ndarray,
@@ -222,7 +222,7 @@ def _expect(
         means[j] = squares[j] = 0.0
     for entry in entries_at(table, place.t, place.state, action):
         reward = place.weight * reward_at(table, place.t, entry)
-        evaluate(place.next_curves[table.next_states[entry]], points, reward, outcome)
+        evaluate_curve(place.next_curves[table.next_states[entry]], points, reward, outcome)
         chance = table.probabilities[entry]
         for j in range(len(points)):
             means[j] += chance * outcome[j]
@@ -231,7 +231,7 @@ def _expect(
 
 @inline
 def _add_caution(
-    caution: Caution, place: Place, actions: np.ndarray, n_points: int, scratch: Scratch
+    caution: Caution, place: Node, actions: np.ndarray, n_points: int, scratch: Scratch
 ) -> None:
     """Fill in the scores, and add to the values the standard errors that are carried back."""
     values, squares, scores = scratch.values, scratch.squares, scratch.scores
@@ -305,7 +305,7 @@ def _mean_of_curves(curves: np.ndarray, chances: np.ndarray, points: np.ndarray)
     means, values = np.zeros(len(points)), np.empty(len(points))
     for state, chance in enumerate(chances):
         if chance:
-            evaluate(curves[state], points, 0.0, values)
+            evaluate_curve(curves[state], points, 0.0, values)
             for j in range(len(points)):
                 means[j] += chance * values[j]
     return means

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.compiling import inline
-from risk_rl.memory import require_memory
 from risk_rl.model import Model
 from risk_rl.planning.static.atoms import outcomes_of
 from risk_rl.planning.static.scenarios import atoms_of
+from risk_rl.support.memory import require_memory
 
 ENDED = -1  # The next state of an outcome that ends the episode.
 # A discount's powers stop here, before they round to 0 and make all actions look alike.

@@ -1,0 +1,62 @@
+"""Where policies are scored: on a model that is the problem, or else on the problem's own env."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from risk_rl.envs import ModelEnv
+from risk_rl.envs.spaces import Spaces
+from risk_rl.envs.stack import Problem, agreed, horizon_of, tabled_model
+from risk_rl.model import Model
+from risk_rl.planning.policies import Policy, is_table, n_arguments, observes_earned
+from risk_rl.planning.rollouts import roll_out, totals_of
+from risk_rl.stepping.lanes import Lanes
+
+
+class Task:
+    """A toy-text env's table stands in for it only once it has matched the env's steps."""
+
+    def __init__(
+        self, problem: Problem | Lanes, horizon: int | None, discount: float | None
+    ) -> None:
+        self.lanes = lanes = Lanes.of(problem)
+        self.env, base = lanes.env, lanes.env.unwrapped
+        self.horizon = horizon_of(lanes.model, horizon, lanes.time_limit, lanes)
+        given = agreed(lanes.model, "discount", discount)
+        self.discount = next(x for x in (given, lanes.earned_discount, 1.0) if x is not None)
+        self.is_native = lanes.unaltered_model is not None
+        # The env's own rules of thumb, by name, which serve as baselines.
+        self.rules: dict[str, Policy] = base.rules if isinstance(base, ModelEnv) else {}
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether a table can be learned for it."""
+        return self.lanes.are_finite and (self.is_native or not self.lanes.spaces.layout.has_grid)
+
+    @cached_property
+    def model(self) -> Model | None:
+        """To score policies on in place of the env, or None for a true black box."""
+        if self.lanes.model or not self.lanes.is_single:
+            return self.lanes.unaltered_model
+        with suppress(ValueError, TypeError, LookupError, AttributeError):  # `P` may be anything.
+            model, spaces = tabled_model(self.env, self.horizon, self.discount), self.lanes.spaces
+            sizes = model.n_states - model.dynamics.has_stand_in, model.n_actions
+            return (
+                model
+                if spaces == Spaces.of_spaces(Discrete(sizes[0]), Discrete(sizes[1]))
+                else None
+            )
+        return None
+
+    def model_for(self, policy: Policy) -> Model | None:
+        """None for a policy that must see the env's own observations or masks."""
+        is_by_number = is_table(policy) or observes_earned(policy) or n_arguments(policy) > 1
+        return self.model if self.is_native or is_by_number else None
+
+    def totals(self, policy: Policy, sizes: tuple[int, int], seed: int) -> np.ndarray:
+        """`sizes` is the number of episodes on a model, and on a black box."""
+        if model := self.model_for(policy):
+            return totals_of(model, policy, sizes[0], seed)
+        return roll_out(self.lanes, policy, sizes[1], seed, self.horizon, self.discount)

@@ -1,0 +1,224 @@
+"""One run's settings, from TOML files and flags, and the env and agent that they describe."""
+
+import importlib
+import importlib.metadata
+import json
+import os
+import sys
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+
+from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents.base import Agent
+from risk_rl.agents.qbrm.stepsizes import restore_stepsize
+from risk_rl.envs import ModelEnv, RiskDirectedSampling
+from risk_rl.envs.model_env import Env
+from risk_rl.envs.stack import agreed, env_of, model_of, model_under, sampler_of, tabled_model
+from risk_rl.experiments.comparing.task import Task
+from risk_rl.measures import MeanCVaR, RiskMeasure
+from risk_rl.measures.description import MEASURES
+from risk_rl.model import Model
+from risk_rl.support.checks import one_of, whole_number
+from risk_rl.support.files import PathLike, Record, plain
+
+_SAMPLERS = ("auto", "none", "default", "paper")
+AGENTS: dict[str, type[Agent]] = {"nested": QBRMAgent, "static": StaticAgent}
+_LENGTHS = ("iterations", "timesteps")
+_FOR_NESTED = ("exploration", "stepsize", "quantile_bounds", "q_bounds", "watch")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/reference.md explains each. The env's own arguments are set as "env.NAME"."""
+
+    env: str = "risk_rl/EnergyBidding-v0"
+    horizon: int | None = None
+    measure: str = "mean_cvar"
+    alpha: float = 0.99
+    weight: float = 0.5
+    iterations: int | None = None
+    seed: int = 0
+    sampler: str = "auto"
+    exploration: float = 0.45
+    stepsize: Record = field(default_factory=lambda: {"rule": "adaptive"})
+    quantile_bounds: list[float] | None = None
+    q_bounds: list[float] | None = None
+    watch: list[int] | None = None
+    scenarios: int = 50_000
+    objective: str = "nested"
+    aversion: float | None = None
+    timesteps: int | None = None
+    env_arguments: Record = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.env, str):
+            raise ValueError(f"env must be a registered id or module:attribute, got {self.env!r}")
+        one_of("measure", self.measure, MEASURES)
+        one_of("objective", self.objective, AGENTS)
+        one_of("sampler", self.sampler, _SAMPLERS)
+        if self.iterations is not None and self.timesteps is not None:
+            raise ValueError("give iterations or timesteps, not both")
+        # One spelling, so that weights 1 and 1.0 are one run.
+        checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
+        for name in (*_LENGTHS, "horizon", "scenarios", "seed"):
+            if getattr(self, name) is not None:
+                checked[name] = whole_number(name, getattr(self, name), int(name != "seed"))
+        for name in ("quantile_bounds", "q_bounds"):
+            if isinstance(bounds := getattr(self, name), list | tuple):
+                checked[name] = [float(bound) for bound in bounds]  # JSON holds inf as text.
+        vars(self).update(checked)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        known = [f.name for f in fields(self)][:-1]
+        own = {
+            one_of("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
+        }
+        own = dict.fromkeys(_LENGTHS if own.keys() & _LENGTHS else ()) | own  # The later wins.
+        arguments = self.env_arguments if own.get("env", self.env) == self.env else {}
+        given = {key[4:]: value for key, value in values.items() if key.startswith("env.")}
+        return replace(self, **own, env_arguments={**arguments, **given})
+
+    def with_file(self, path: PathLike) -> Self:
+        """Read a table [env] of `id` and the env's arguments, and a table [agent] of the rest."""
+        content = _found(path).read_bytes()
+        try:
+            is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+            tables = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+            for name, table in tables.items():
+                if not isinstance(table, dict):
+                    raise ValueError(
+                        f"the key {name!r} is unknown outside a table [env] or [agent]"
+                    )
+                one_of("table", name, ("env", "agent"))
+            env = {"env" if k == "id" else f"env.{k}": v for k, v in tables.get("env", {}).items()}
+            return self.with_values(tables.get("agent", {}) | env)
+        except UnicodeError as error:
+            raise ValueError(
+                f"the settings file {path} is not UTF-8 ({error}); save it as that"
+            ) from None
+        except ValueError as error:
+            raise ValueError(f"in the settings file {path}: {error}") from None
+
+    def as_values(self) -> Record:
+        values = asdict(self)
+        arguments = values.pop("env_arguments")
+        return values | {f"env.{key}": value for key, value in arguments.items()}
+
+    def problem_flags(self) -> list[str]:
+        """The flags that set its env and measure, where those are not the defaults."""
+        names = ("env", "horizon", "measure", "alpha", "weight", "aversion")
+        given = {name: getattr(self, name) for name in names}
+        words = [
+            word
+            for name, x in given.items()
+            if x != getattr(Settings, name)
+            for word in (f"--{name}", str(x))
+        ]
+        for name, value in self.env_arguments.items():
+            words += ["--env-arg", f"{name}={_toml(value)}"]
+        return words
+
+    @property
+    def problem(self) -> str:
+        """Its name, for a reader."""
+        given = {"horizon": self.horizon} if self.horizon else {}
+        listed = ", ".join(f"{k}={_toml(x)}" for k, x in (given | self.env_arguments).items())
+        return f"{self.env} ({listed})" if listed else self.env
+
+    @property
+    def risk(self) -> RiskMeasure:
+        if (self.aversion is None) == (self.measure == "entropic"):
+            raise ValueError(
+                "the measure entropic needs an aversion (--aversion), and no other takes one"
+            )
+        kind = MEASURES[self.measure]
+        return kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
+
+    def n_timesteps(self, horizon: int, compiled: bool) -> int:
+        """By default a million iterations, or a million steps of a far slower black box."""
+        usual = 10**6 if compiled else -(-(10**6) // horizon)
+        return self.timesteps or horizon * (self.iterations or usual)
+
+    def make_env(self) -> Env:
+        try:
+            return self._construct(self.env_arguments)
+        except TypeError as error:
+            cause = str(error).partition(" was raised from the environment creator")[0]
+            raise ValueError(
+                f"cannot make {self.env} with {self.env_arguments}: {cause}"
+            ) from error
+
+    def make_model_env(self) -> Env:
+        """For exact answers: the env if it has a Model, or else a Model of its table `P`."""
+        env = self.make_env()
+        if hasattr(env.unwrapped, "P"):
+            return ModelEnv(tabled_model(env, Task(env, self.horizon, None).horizon))
+        agreed(model_of(env), "horizon", self.horizon)
+        return env
+
+    def make_agent(self, env: Env | None = None) -> Agent:
+        env = env or self.make_env()
+        has_density = (model := model_under(env)) and model.density
+        wants_sampler = has_density if self.sampler == "auto" else self.sampler != "none"
+        if wants_sampler and not sampler_of(env):
+            env = RiskDirectedSampling(
+                env, method="paper" if self.sampler == "paper" else "default"
+            )
+        options: Record = {name: getattr(self, name) for name in _FOR_NESTED}
+        if self.objective == "nested":
+            options["stepsize"] = restore_stepsize(self.stepsize)
+            return QBRMAgent(env, self.risk, seed=self.seed, horizon=self.horizon, **options)
+        if changed := [name for name in options if options[name] != getattr(Settings(), name)]:
+            raise ValueError(
+                f"the static learner takes no {' or '.join(changed)}; remove that setting"
+            )
+        return StaticAgent(env, self.risk, seed=self.seed, horizon=self.horizon)
+
+    def for_static_agent(self) -> Self:
+        """Without what only the nested learner takes."""
+        return self.with_values(
+            {name: getattr(Settings(), name) for name in _FOR_NESTED} | {"objective": "static"}
+        )
+
+    def _construct(self, arguments: Record) -> Env:
+        module, colon, attribute = self.env.partition(":")
+        if colon and os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())  # A console script, unlike python, does not look there.
+        if colon and attribute.isidentifier():
+            made = getattr(importlib.import_module(module), attribute, None)
+            made = made(**arguments) if callable(made) or (arguments and made) else made
+            if not isinstance(made, Model | gym.Env):
+                raise ValueError(
+                    f"{self.env} must be a Model, an env or a function that makes one, got {made!r}"
+                )
+            return env_of(made)
+        # Our own envs take the horizon as an argument; for others it replaces the time limit.
+        name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
+        arguments = {name: self.horizon, **arguments} if self.horizon else arguments
+        return gym.make(self.env, **arguments)
+
+
+def _found(path: PathLike) -> Path:
+    """A ready-made file, such as envs/inventory.toml, is installed with the package too."""
+    if Path(path).exists() or Path(path).parent.as_posix() not in ("envs", "agents"):
+        return Path(path)
+    places = [Path(__file__).parents[2] / path]  # Where an editable install has it.
+    for package in importlib.metadata.distributions(name="risk_rl"):
+        places += [Path(str(f.locate())) for f in package.files or () if f.match(str(path))]
+    return next((place for place in places if place.is_file()), Path(path))
+
+
+def _toml(value: object) -> str:
+    """In single quotes where it can be, because Windows shells disagree on double ones."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{_toml(k)}={_toml(x)}" for k, x in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_toml, value))}]"
+    if isinstance(value, str) and value.isprintable() and "'" not in value:
+        return f"'{value}'"
+    return repr(value) if isinstance(value, float) else json.dumps(plain(value))

@@ -1,0 +1,245 @@
+"""A run's three numbers, beside the optimum's and the risk-neutral policy's, with advice."""
+
+import math
+
+import numpy as np
+
+from risk_rl.agents import QBRMAgent
+from risk_rl.agents.base import Agent
+from risk_rl.experiments.comparing.entries import Q_LEARNING, q_learner
+from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
+from risk_rl.experiments.comparing.scores import estimates
+from risk_rl.experiments.comparing.task import Task
+from risk_rl.experiments.reporting.formatting import (
+    columns,
+    gap_text,
+    interval,
+    needs_training,
+    number,
+    wrapped,
+)
+from risk_rl.experiments.running.log_summary import (
+    BOTH,
+    estimate_in,
+    flattened,
+    held_out_summary,
+    held_out_text,
+)
+from risk_rl.experiments.running.settings import Settings
+from risk_rl.model import Model
+from risk_rl.planning import StaticPlan
+from risk_rl.planning.grids.coarser import require_grid
+from risk_rl.planning.optimality import VALUES, Optima, Scorer
+from risk_rl.planning.policies import Policy
+from risk_rl.planning.rollouts import roll_out
+from risk_rl.stepping.waves import WeightedError
+from risk_rl.support.files import PathLike, Record
+from risk_rl.support.shell import own_command
+
+_APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
+
+
+def share_optima(settings: Settings, agent: Agent) -> None:
+    """Let the log use the exact answers that the summary will need, so that none is found twice."""
+    if agent.model:
+        agent.optima_of(agent.model, settings.scenarios)
+
+
+def summarize(
+    settings: Settings, subject: Agent | Model, has_baseline: bool = True, check_grid: bool = False
+) -> tuple[Record, dict[str, Policy]]:
+    """The summary of an agent, on its own env, or of a model; and the policies that it scores.
+
+    For a black box, `has_baseline` is whether to train Q-learning beside the agent.
+    """
+    summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
+    agent = subject if isinstance(subject, Agent) else None
+    policies: dict[str, Policy] = {"agent": agent} if agent else {}
+    if isinstance(subject, Model):
+        optima = Optima(subject, settings.scenarios, settings.seed)
+    else:
+        assert subject.env
+        summary["timesteps"] = subject.num_timesteps
+        summary["iterations"] = subject.num_timesteps // subject.horizon
+        task = Task(subject.env, subject.horizon, subject.discount)
+        if not task.model:
+            if has_baseline:
+                policies[Q_LEARNING] = q_learner(task, settings.seed).learn(subject.num_timesteps)
+            return summary | _rolled_out(task, policies, settings.alpha), policies
+        optima = subject.optima_of(task.model, settings.scenarios)  # The same noise for any seed.
+    model = optima.model
+    if check_grid:
+        require_grid(model)
+    chances = model.starts.chances if model.real else model.initial_distribution
+    summary["starts"] = int(np.count_nonzero(chances))
+    scorer, scores = Scorer(optima, settings.risk, settings.objective, settings.alpha), {}
+    if agent:
+        scores["agent"] = scorer.scores(agent)
+        summary["gap_closed"] = scores["agent"].pop("gap_closed")
+    if isinstance(agent, QBRMAgent):
+        summary["percent_optimal"] = scorer.percent_optimal(scores["agent"]["nested_value"])
+        summary["q_error"] = scorer.q_error(agent.q)
+    summary["policies"] = scores | {"optimum": scorer.ends[1], "risk-neutral": scorer.ends[0]}
+    policies |= {"optimum": scorer.best, "risk-neutral": scorer.neutral}
+    if model.real:
+        name = "agent" if agent else "optimum"
+        summary["grid_notes"] = notes_on_edges(optima, {name: policies[name]}, settings.risk)
+        if check_grid:
+            summary["grid_notes"].append(note_on_points(optima, "optimum", scorer.best))
+    if model.log:
+        summary |= held_out_summary(settings, optima, policies, summary["policies"])
+        if isinstance(scorer.best, StaticPlan):
+            policies["optimum"] = plan_to_save(scorer.best, summary, "optimum")
+    elif isinstance(scorer.best, StaticPlan):
+        summary["policies"] = _anchored(summary["policies"], scorer.best.value)
+    return summary, policies
+
+
+def plan_to_save(plan: StaticPlan, summary: Record, name: str = "agent") -> StaticPlan:
+    """On a log, it takes the value that the summary has for it."""
+    if "log" not in summary:
+        return plan
+    return plan.with_estimate(estimate_in(summary["policies"][name], "static_value"))
+
+
+def _anchored(scores: Record, best_value: float) -> Record:
+    """The optimum's static value becomes its plan's own, which is exact or better measured.
+
+    The others keep their distances from it, which were measured on the same noise.
+    """
+    measured = scores["optimum"]["static_value"]
+    return {
+        name: row | {"static_value": best_value + (row["static_value"] - measured)}
+        for name, row in scores.items()
+    }
+
+
+def _rolled_out(task: Task, policies: dict[str, Policy], alpha: float) -> Record:
+    scores, n_episodes, n_steps = {}, 50_000, 300_000.0
+    for name, policy in policies.items():
+        try:
+            totals = roll_out(
+                task.lanes, policy, n_episodes, 0, task.horizon, task.discount, n_steps
+            )
+        except WeightedError:
+            return {}
+        n_episodes, n_steps, found = len(totals), math.inf, estimates(totals, alpha)
+        scores[name] = flattened({key: found[key] for key in BOTH})
+    return {"episodes": n_episodes, "policies": scores}
+
+
+def _black_box_text(summary: Record, alpha: float) -> list[str]:
+    lines = [f"Trained for {summary['timesteps']:,} timesteps. A black box has no exact answer."]
+    if scores := summary.get("policies"):
+        scale = max(abs(x) for row in scores.values() for x in row.values())
+        rows = [
+            [
+                name,
+                *(interval(estimate_in(row, key), scale) for key in BOTH),
+            ]
+            for name, row in scores.items()
+        ]
+        lines += ["", columns(["policy", "mean", f"static CVaR {alpha:g}"], rows), ""]
+        lines += [
+            f"Q-learning is risk-neutral. +/- is a 95% interval, from {summary['episodes']:,} "
+            "fresh episodes."
+        ]
+    return lines
+
+
+def summary_text(summary: Record, folder: PathLike | None = None) -> str:
+    """`folder` is where the run can be resumed."""
+    settings = Settings().with_values(summary["settings"])
+    lines = [
+        f"Problem: {settings.problem}",
+        f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}",
+    ]
+    if "optimum" not in summary.get("policies", ()):
+        return wrapped(lines + _black_box_text(summary, settings.alpha))
+    if summary.get("starts", 1) > 1:
+        lines.append(
+            f"Episodes start in one of {summary['starts']:,} states, and that luck counts as risk."
+        )
+    if "log" in summary:
+        return wrapped(
+            lines + held_out_text(summary, settings) + _log_advice(summary, settings, folder)
+        )
+    scores, value = summary["policies"], VALUES[settings.objective]
+    scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
+    if "agent" in scores:
+        progress = gap_text(summary["gap_closed"])
+        unit = _unit(settings)
+        lines += ["", f"After {summary[unit]:,} {unit}, the agent {progress}"]
+    header = ["policy", value.replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
+    rows = [[name, *(number(x, scale) for x in row.values())] for name, row in scores.items()]
+    lines += ["", columns(header, rows), ""]
+    if "q_error" in summary:
+        lines.append(
+            f"The paper's percent optimal is {number(summary['percent_optimal'], 100)}, and the "
+            f"error of Q is {number(summary['q_error'], scale)} (root mean square)."
+        )
+    name = "agent" if "agent" in scores else "optimum"
+    mean, tail = _changes(scores, name)
+    lines.append(
+        f"Against the risk-neutral policy, the {name} {'gains' if mean > 0 else 'gives up'} "
+        f"{number(abs(mean), scale)} of the mean and {'loses' if tail < 0 else 'gains'} "
+        f"{number(abs(tail), scale)} of static CVaR."
+    )
+    return wrapped(lines + _advice(summary, settings, folder) + summary.get("grid_notes", []))
+
+
+def _changes(scores: Record, name: str) -> list[float]:
+    return [scores[name][key] - scores["risk-neutral"][key] for key in BOTH]
+
+
+def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:
+    scores, lines, value = summary["policies"], [], VALUES[settings.objective]
+    command, name = ("train", "agent") if "agent" in scores else ("solve", "optimum")
+    loses = max(_changes(scores, name)) < 0
+    is_to_blame = settings.objective == "nested" and settings.measure != "mean" and loses
+    if is_to_blame:
+        cause = "as a nested measure can" if max(_changes(scores, "optimum")) < 0 else "so far"
+        lines += [
+            f"It loses on both, {cause}. To guard the total instead of each step, run:",
+            f"  {own_command(command, '--objective', 'static', *settings.problem_flags())}",
+        ]
+    if folder is not None:
+        # Where there is no gap to close, the shortfall is held against the spread of the totals.
+        best, is_off_scale = scores["optimum"], math.isnan(summary["gap_closed"])
+        is_short = (
+            best[value] - scores["agent"][value]
+            > 0.02 * (best["mean"] - best["static_cvar"]) + 1e-9
+        )
+        if (
+            needs_training(summary["gap_closed"])
+            or (is_off_scale and is_short)
+            or (loses and is_short and not is_to_blame)
+        ):
+            lines += _more_training(summary, settings, folder)
+    return lines
+
+
+def _log_advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:
+    """How far training has come is a question about the log's own model."""
+    if "gap_closed" not in summary:
+        return []
+    unit, progress = _unit(settings), gap_text(summary["gap_closed"])
+    lines = [f"On the log's own rows, after {summary[unit]:,} {unit}, the agent {progress}"]
+    if folder is not None and needs_training(summary["gap_closed"]):
+        lines += _more_training(summary, settings, folder)
+    return lines
+
+
+def _more_training(summary: Record, settings: Settings, folder: PathLike) -> list[str]:
+    more = f"--{_unit(settings)}", 4 * summary[_unit(settings)]
+    return ["It needs more training. To go on, run:", f"  {resuming(settings, folder, *more)}"]
+
+
+def resuming(settings: Settings, folder: PathLike, *flags: object) -> str:
+    """The command that goes on with a run. Code is imported only where a command names it."""
+    code = ("--env", settings.env) if ":" in settings.env else ()
+    return own_command("train", "--resume", "--out", folder, *code, *flags)
+
+
+def _unit(settings: Settings) -> str:
+    return "timesteps" if settings.timesteps else "iterations"

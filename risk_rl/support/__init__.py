@@ -1,0 +1,1 @@
+"""Checks, files, pages and figures. Nothing here knows about risk."""

@@ -1,0 +1,128 @@
+"""Self-contained HTML pages. Every function escapes the text that it is given, and returns HTML."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NARROW = 4.4  # Inches.
+# Every rule stays inside the class, so that a fragment leaves its notebook as it is.
+_STYLE = """
+.risk-rl { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+           max-width: 66rem; margin: 0 auto; padding: .5rem 1rem; overflow-wrap: anywhere }
+.risk-rl h1 { font-size: clamp(1.3rem, 4vw, 2rem); line-height: 1.2 }
+.risk-rl h2 { margin-top: 2.2rem; font-size: clamp(1.15rem, 3vw, 1.5rem) }
+.risk-rl img { max-width: 100%; height: auto } .risk-rl .scroll { overflow-x: auto }
+.risk-rl .callout { background: #f1f6fc; border-left: 5px solid #1f66b0; padding: .1rem 1rem }
+.risk-rl table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums;
+                 table-layout: auto; color: inherit }
+.risk-rl th, .risk-rl td { padding: .3rem .6rem; text-align: right; white-space: nowrap;
+                           background: #fff }
+.risk-rl tr { border-bottom: 1px solid #dde }
+.risk-rl tr > :first-child { text-align: left; position: sticky; left: 0; white-space: normal;
+                             min-width: min(11rem, 28vw) }
+.risk-rl .group th { background: #eceff4 } .risk-rl .group span { position: sticky; left: .6rem }
+.risk-rl .marked td { background: #fff6d6; font-weight: 600 }
+@media (max-width: 640px) {
+  .risk-rl table { font-size: 12px } .risk-rl th, .risk-rl td { padding: .3rem }
+}
+"""
+
+
+class Row(NamedTuple):
+    """A row of one cell is the heading of those below it."""
+
+    cells: Sequence[str]
+    colour: str = ""  # Of its line in the charts.
+    is_marked: bool = False
+
+
+def page(title: str, parts: Iterable[str], format_version: int = 1) -> str:
+    """A whole page around `parts`, each of which comes from a function below."""
+    body = "\n".join(parts)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta name="format_version" content="{format_version}"><link rel="icon" href="data:,">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body class='risk-rl'><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+    )
+
+
+def fragment(parts: Iterable[str]) -> str:
+    """The same, to stand inside another page."""
+    return f'<style>{_STYLE}</style><div class="risk-rl">{"".join(parts)}</div>'
+
+
+def callout(lead: str, *paragraphs: str) -> str:
+    return f'<div class="callout"><p><b>{escape(lead)}</b></p>{_each("p", paragraphs)}</div>'
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def bullets(items: Iterable[str]) -> str:
+    return f"<ul>{_each('li', items)}</ul>"
+
+
+def table(header: Sequence[str], rows: Iterable[Row]) -> str:
+    body = "".join(_row(row, len(header)) for row in rows)
+    return f'<div class="scroll"><table><tr>{_each("th", header)}</tr>{body}</table></div>'
+
+
+def panels(n: int, width: float, height: float, narrow: bool) -> tuple["Figure", Any]:
+    """A figure with n axes side by side, or for a phone one above the other."""
+    figure = new_figure(NARROW, 0.8 + 2.8 * n) if narrow else new_figure(width, height)
+    return figure, figure.subplots(*((n, 1) if narrow else (1, n)), squeeze=False).ravel()
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure that pyplot knows nothing of. matplotlib is imported only now."""
+    from risk_rl.support.figures import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture(figure: "Figure", description: str, narrow: "Figure") -> str:
+    """A phone gets the `narrow` one."""
+    return (
+        f'<p><picture><source media="(max-width: 640px)" srcset="{_address(narrow, 150)}">'
+        f'<img alt="{escape(description)}" src="{_address(figure, 120)}"></picture></p>'
+    )
+
+
+def png(figure: "Figure", dpi: int = 120) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def literal(text: str) -> str:
+    """Text for a figure, where matplotlib would take dollar signs for mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _row(row: Row, width: int) -> str:
+    first, *rest = row.cells
+    if not rest:
+        return f'<tr class="group"><th colspan="{width}"><span>{escape(first)}</span></th></tr>'
+    dot = f'<span style="color: {escape(row.colour)}">&#9679;</span>&nbsp;' * bool(row.colour)
+    kind = ' class="marked"' * row.is_marked
+    return f"<tr{kind}><td>{dot}{escape(first)}</td>{_each('td', rest)}</tr>"
+
+
+def _address(figure: "Figure", dpi: int) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png(figure, dpi)).decode()}"
+
+
+def _each(tag: str, items: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(str(item))}</{tag}>" for item in items)
