@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -43,9 +42,10 @@ class StaticPlan:
     on_grid: GridPolicy | None = None  # With a `Grid`: `thresholds`, at any real state.
     grid_notes: tuple[str, ...] = ()
 
-    @property
-    def observation_space(self) -> gym.spaces.Box:
-        return earned_space(self.spaces.layout)
+    observation_space = earned_space(None)
+
+    def __post_init__(self) -> None:
+        vars(self).update(observation_space=earned_space(self.spaces.layout))
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -87,7 +88,12 @@ def require_no_earnings(policy: Policy, layout: Layout) -> None:
 def earned_space(layout: Layout | None) -> Box:
     """[t, state, earned], where a model with a `Grid` has the state's parts."""
     n_parts = len(layout.coordinates[0]) if layout and layout.has_grid else 1
-    return Box(-np.inf, np.inf, (n_parts + 2,), np.float64)
+    return _unbounded(n_parts + 2)
+
+
+@cache
+def _unbounded(n_entries: int) -> Box:
+    return Box(-np.inf, np.inf, (n_entries,), np.float64)
 
 
 def accepts(policy: Any, keyword: str) -> bool:

@@ -108,7 +108,7 @@ class Lanes:
             moves = self._driver.step(actions)
         except (TypeError, ValueError) as error:
             if any(sign in str(error) for sign in _SIGNS_OF_A_VECTOR):
-                raise ValueError(f"{error}. If the reward is the cause: {_ONE_REWARD}") from error
+                raise ValueError(f"{error} (if the reward is to blame: {_ONE_REWARD})") from error
             raise
         self._asked_masks = []
         for lane, (step, start) in enumerate(moves):

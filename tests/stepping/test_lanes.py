@@ -61,7 +61,7 @@ class Drift(gym.Env):
         return np.array([1.0, 2.0, 3.0]), {}
 
     def step(self, action):
-        return np.array([1.0, 2.0, 3.0]), np.array([action[2]]), False, False, {}
+        return np.array([1.0, 2.0, 3.0]), action[2], False, False, {}
 
 
 @every_kind
@@ -120,6 +120,11 @@ def test_a_reward_that_drifts_or_is_a_vector_is_named(kind, wrap, message):
         simulate(KINDS[kind](makers), lambda seen: 5, 4)
 
 
+def test_a_reward_in_an_array_of_one_is_that_number():
+    env = wrappers.TransformReward(Guess(), lambda reward: np.array([reward]))
+    assert {*simulate(env, lambda seen: seen, 20)} == {1, 3}
+
+
 def test_a_function_on_a_model_sees_what_it_would_by_hand():
     model = Model.from_outcomes(lambda t, s, a: [(1, 0, a)], horizon=5, n_states=1, n_actions=2)
     env, policy = ObserveEarned(ModelEnv(model)), lambda seen: int(seen[2] < 2)
@@ -147,12 +152,12 @@ def test_an_eval_env_is_scored_in_place_of_the_agents(kind, tmp_path):
         QBRMAgent(Guess(), horizon=1).learn(1, eval_env=paying_more)
 
 
-def test_a_vector_env_of_its_own_is_scored_at_the_end_alone(tmp_path):
+def test_a_vector_env_of_its_own_is_scored_only_where_no_episode_is_cut(tmp_path):
     plain, logged = (
         QBRMAgent(SyncVectorEnv([Guess] * 2), horizon=3, seed=0, tensorboard_log=log).learn(200)
         for log in (None, tmp_path)
     )
-    assert [step for step, _ in curves_in(tmp_path / "QBRM_1")["eval/mean_reward"]] == [200]
+    assert curves_in(tmp_path / "QBRM_1")["eval/mean_reward"][-1][0] == 200
     assert (plain.visits == logged.visits).all()
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.black_box import Situation
@@ -68,6 +67,7 @@ class StaticAgent(TabularAgent):
     """
 
     NAME, OBJECTIVE = "Static", "static"
+    observation_space = StaticPlan.observation_space
     _exploration = 0.05
     _risk: RiskMeasure
 
@@ -88,6 +88,7 @@ class StaticAgent(TabularAgent):
             env, risk, seed, horizon, discount, tensorboard_log, verbose, eval_env, unknown
         )
         self._objective = objective_for(risk)
+        self.observation_space = earned_space(self.spaces.layout)
         self._draws, kept = None, self.shape
         if self.spaces.layout.has_grid:  # Its cells keep nothing of their own.
             self._draws = Draws(self.horizon, self.model.dynamics.noise_size if self.model else 0)
@@ -162,10 +163,6 @@ class StaticAgent(TabularAgent):
             plan = self._saved_plan or self._champions_plan() or self._new_plan(self._risk)
             self._planned = self.num_timesteps, plan
         return self._planned[1]
-
-    @property
-    def observation_space(self) -> Box:
-        return earned_space(self.spaces.layout)
 
     @property
     def on_grid(self) -> GridPolicy | None:
