@@ -16,6 +16,7 @@ import surface
 from risk_rl import StaticPlan, simulate
 from risk_rl.agents import QBRMAgent, StaticAgent
 from risk_rl.cli import main
+from risk_rl.envs.hedging import HedgingEnv
 from risk_rl.market import synthetic_prices
 
 V1 = Path(__file__).parent / "data" / "v1"
@@ -169,6 +170,19 @@ def test_files_of_version_2_open():
     assert agent.plan.value == plan.value == 1
     assert agent.learn(100).num_timesteps == 5000
     assert [simulate(lake, policy, 1)[0] for policy in (agent, plan)] == [1, 1]
+
+
+def test_files_of_a_model_with_a_grid_open():
+    folder = V1.with_name("grid")
+    plan, env = (
+        StaticPlan.load(folder / "plan.npz"),
+        HedgingEnv(horizon=2, n_prices=5, n_positions=3),
+    )
+    assert plan.risk(simulate(env, plan)) == pytest.approx(plan.value, abs=0.03)
+    for kind in (QBRMAgent, StaticAgent):
+        alone = kind.load(path := folder / f"{kind.NAME}.npz")
+        assert plan.risk(simulate(env, alone)) > plan.risk(simulate(env, lambda t, state: 0, 2000))
+        assert kind.load(path, env).learn(10).num_timesteps == alone.num_timesteps + 10
 
 
 def test_a_released_sweep_is_found_and_not_run_again(capsys):

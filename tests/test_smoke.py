@@ -1,8 +1,11 @@
 """A little of everything that touches another library. CI also runs it on the oldest versions."""
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
+import real_worlds
 from truth import gamble
 
 from risk_rl import CVaR, Mean, simulate, solve_static_cvar
@@ -36,6 +39,25 @@ def test_a_black_box_and_a_vector_env():
     envs = gym.make_vec("risk_rl/Maintenance-v0", num_envs=3)
     envs.reset(seed=0)
     assert envs.step(np.zeros(3, int))[0][:, 0].tolist() == [1, 1, 1]
+
+
+def test_a_model_with_a_grid():
+    env = real_worlds.hedge()
+    plan = solve_static_cvar(env, 0.9, n_scenarios=1000)
+    assert plan.value > CVaR(0.9)(simulate(env, env.delta))
+
+
+@pytest.mark.parametrize("name", ["MountainCar-v0", "MountainCarContinuous-v0"])
+def test_the_advice_for_a_box_can_be_followed(name):
+    env = gym.make(name)
+    for _ in range(1 + ("Continuous" in name)):
+        with pytest.raises(ValueError, match=r"gymnasium\.wrappers\.\w+\(env, bins=") as caught:
+            QBRMAgent(env)
+        env = eval(
+            re.search(r"gymnasium\..*\)", str(caught.value))[0].replace("...", "3"),
+            {"gymnasium": gym, "env": env},
+        )
+    assert QBRMAgent(env, horizon=5).learn(20).visits.any()
 
 
 def test_a_backtest_from_a_file(capsys):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 _DEEPEST = 12  # Levels of nesting. It also ends any circle of references.
+_UNSEEDED = 2**64  # A generator with a larger seed has drawn it from the system.
 _CODE = f"code of Python {sys.version_info.major}.{sys.version_info.minor}"
 
 
@@ -71,7 +72,10 @@ def _contents(value: Any) -> object:
         return value.__func__, value.__self__
     if isinstance(value, partial):
         return value.func, value.args, value.keywords
-    if isinstance(value, np.random.Generator | np.random.RandomState):
+    if isinstance(value, np.random.Generator):
+        seed = getattr(value.bit_generator.seed_seq, "entropy", None)
+        return seed if isinstance(seed, int) and seed < _UNSEEDED else None
+    if isinstance(value, np.random.RandomState):
         return None
     if hasattr(value, "__array__") and hasattr(value, "axes"):  # A DataFrame or a Series.
         return [axis.to_numpy() for axis in value.axes], value.to_numpy()

@@ -182,10 +182,13 @@ class TabularAgent(Agent):
     def _go_on_from_log(self, archive: Archive, logged: Spaces) -> None:
         """The env may have states and actions that the log never saw, and number them otherwise."""
         same = Translation(np.arange(logged.n_states), np.arange(logged.n_actions))
-        in_log, actions = translation_for(logged, self.spaces, is_from_log=True) or same
+        visits = archive.arrays["visits"]
+        in_log, actions = (
+            translation_for(logged, self.spaces, is_from_log=True, visits=visits) or same
+        )
         states = np.full(logged.n_states, UNKNOWN)
         states[in_log[in_log != UNKNOWN]] = np.flatnonzero(in_log != UNKNOWN)
-        _, seen_states, seen_actions = np.nonzero(archive.arrays["visits"])
+        _, seen_states, seen_actions = np.nonzero(visits)
         is_lost = UNKNOWN in states[seen_states] or UNKNOWN in actions[seen_actions]
         if is_lost or self.spaces.layout.has_grid:
             raise ValueError(

@@ -16,6 +16,7 @@ from risk_rl.model.dynamics import Noise
 
 Index = int | np.ndarray
 NO_LIMIT = 1e300  # Gymnasium's checker warns of an infinite bound.
+_ANY_FLOAT32 = 1e38  # A bound that a wrapper can convert.
 
 
 class Face(ABC):
@@ -137,8 +138,8 @@ class ByValues(Face):
         super().__init__(model)
         assert model.real
         self._process, self._states, self._actions = model.real, *model.layout.coordinates
-        low = np.where(self._states.is_real, -NO_LIMIT, 0)
-        high = np.where(self._states.is_real, NO_LIMIT, np.maximum(self._states.high, 1))
+        low = np.where(self._states.is_real, -_ANY_FLOAT32, 0)
+        high = np.where(self._states.is_real, _ANY_FLOAT32, np.maximum(self._states.high, 1))
         bounds = np.append(0, low), np.append(model.horizon, high)
         self.observation_space = Box(*bounds, dtype=np.float64)
         self.first_state = self._states.one_row(model.initial_state)

@@ -20,8 +20,8 @@ class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
         super().__init__(env)
         if not isinstance(env.action_space, gym.spaces.Discrete):
             raise ValueError(
-                f"NearestFeasible needs Discrete actions, got {env.action_space}; for these, use "
-                "MaskablePPO from sb3-contrib"
+                f"NearestFeasible needs Discrete actions, got {env.action_space}; for parts, use "
+                "MaskablePPO from sb3-contrib, and for real values clip the action in transition"
             )
         self._spaces, self._info = Spaces.of_actions(env.action_space), dict[str, Any]()
 

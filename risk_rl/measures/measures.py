@@ -256,11 +256,11 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     return Terms(means, levels, tilts if has_tilts else None)
 
 
-def strictest_alpha(terms: Terms) -> float:
-    """The level at which to report a static CVaR beside these measures; 0.99 if they have none."""
+def strictest_alpha(terms: Terms, default: float = 0.99) -> float:
+    """The level at which to report a static CVaR beside these measures, if they have any."""
     budgets = np.empty(0) if terms.tilts is None else terms.tilts["budget"]
     tails = np.append(terms.levels["tail"], np.exp(-budgets[budgets > 0]))
-    return round(1 - float(tails.min()), 12) if tails.size else 0.99
+    return round(1 - float(tails.min()), 12) if tails.size else default
 
 
 def scratch_for(terms: Terms, n_values: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from risk_rl.model.grid import Grid
 from risk_rl.model.mesh import Mesh
 
-_ROUNDING = 1e-6  # Relative. An action that has been through float32 may miss its bound by this.
+_ROUNDING = 1.2e-7  # Relative. After float32, an action may miss its bound by this.
 
 
 class Coordinates:

@@ -27,6 +27,11 @@ def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
     """Also the policy's own horizon, if it has one."""
     if not (is_table(policy) or plan_of(policy)):
         return _Asking(lanes, policy).act, getattr(policy, "horizon", None)
+    if lanes.model and lanes.model.real and not lanes.are_finite:
+        raise ValueError(
+            f"{', '.join(lanes.alterations)} changes the env's observations or actions, and a plan "
+            "takes and gives the Model's own; remove that, or pass a function that translates"
+        )
     if lanes.spaces.layout.has_grid:
         assert lanes.model
         on_grid = grid_policy_of(lanes.model, policy)

@@ -17,7 +17,9 @@ def translation_of(policy: Any, spaces: Spaces) -> Translation | None:
     own = getattr(policy, "spaces", None)
     if own and own.layout.has_grid != spaces.layout.has_grid:
         raise ValueError("the policy is for a model with a Grid, and this problem has none")
-    return own and translation_for(own, spaces, bool(getattr(policy, "trained_on", None)))
+    is_from_log = bool(getattr(policy, "trained_on", None))
+    visits = getattr(policy, "visits", None) if is_from_log else None
+    return own and translation_for(own, spaces, is_from_log, visits)
 
 
 def thresholds_for(policy: Any, spaces: Spaces) -> ThresholdPolicy:

@@ -12,6 +12,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from risk_rl.envs.model_env import Info, Step
 from risk_rl.envs.spaces import Observation
+from risk_rl.envs.stack import wrappers_of
 
 Start = tuple[Observation, Info]
 
@@ -41,9 +42,9 @@ class Driver(ABC):
     def call(self, method: str, *arguments: object) -> list[Any]:
         """A method of each lane's env."""
 
+    @abstractmethod
     def outer_layers(self) -> Iterator[Any]:
         """What stands over all lanes together, from the outside in."""
-        return iter(())
 
     def ask(self, name: str) -> list[Any]:
         """Each lane's attribute, or nothing if one lacks it. A failure would end a worker."""
@@ -80,6 +81,9 @@ class Single(Driver):
 
     def call(self, method: str, *arguments: object) -> list[Any]:
         return [self.env.get_wrapper_attr(method)(*arguments)]
+
+    def outer_layers(self) -> Iterator[Any]:
+        return wrappers_of(self.env)
 
 
 class GymnasiumVector(Driver):
@@ -161,7 +165,8 @@ class BaselinesVector(Driver):
         return self._starts(self.env.reset())
 
     def step(self, actions: list[Any]) -> list[Move]:
-        observations, rewards, dones, infos = self.env.step(np.array(actions))
+        batch = actions if self.spaces[1].shape is None else np.array(actions)
+        observations, rewards, dones, infos = self.env.step(batch)
         moves = []
         for lane, start in enumerate(self._starts(observations)):
             done, info = bool(dones[lane]), infos[lane]

@@ -11,14 +11,16 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from risk_rl.envs import ModelVectorEnv
+from risk_rl.envs.faces import face_of
 from risk_rl.envs.model_env import Info
 from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.envs.stack import Problem, alterations, env_of, is_recorder, model_under, time_limit
 from risk_rl.model import Model
 from risk_rl.stepping.drivers import Driver, Move, Single, Start, driver_for
 
-# What numpy says where a library tries to take a reward that is an array for a number.
-_SIGNS_OF_A_VECTOR = ("with a sequence", "converted to Python scalars")
+# What is said where a library tries to take a reward that is an array for a number.
+_SIGNS_OF_A_VECTOR = ("with a sequence", "converted to Python scalars", "for +=: 'float'")
+_NUMBERS = (int, float, np.integer, np.floating)
 _ONE_REWARD = "a reward must be one number; combine its parts with a wrapper on each env"
 
 
@@ -103,7 +105,7 @@ class Lanes:
     def step(self, actions: list[Any]) -> list[Move]:
         """A lane whose action is None takes one that is allowed. Rewards become floats."""
         if not self.is_single:
-            actions = [self._filler(i) if one is None else one for i, one in enumerate(actions)]
+            actions = [self._for_batch(lane, action) for lane, action in enumerate(actions)]
         try:
             moves = self._driver.step(actions)
         except (TypeError, ValueError) as error:
@@ -164,10 +166,22 @@ class Lanes:
         space.seed(0)
         return space
 
-    def _filler(self, lane: int) -> Any:
-        if self.mask(lane) is None:
+    def _for_batch(self, lane: int, action: Any) -> Any:
+        """A model's single env takes an action in several forms, and a batch in only one."""
+        if action is None:
+            with suppress(ValueError):  # Its actions cannot be listed, so a mask says nothing.
+                if self.mask(lane) is not None:
+                    return self._action_spaces.action_of(self.allowed(lane).argmax())
             return self._any_actions.sample()
-        return self._action_spaces.action_of(self.allowed(lane).argmax())
+        is_in_parts = isinstance(action, tuple | dict)
+        if self.model and (self.model.real or is_in_parts) and self._has_models_actions:
+            actions = self.model.layout.coordinates[1]
+            return actions.for_env(actions.chosen(action, ()))
+        return action
+
+    @cached_property
+    def _has_models_actions(self) -> bool:
+        return self.model is not None and self.action_space == face_of(self.model).action_space
 
     @property
     def bases(self) -> set[int]:
@@ -177,14 +191,19 @@ class Lanes:
 
 
 def _one_number(reward: Any) -> float:
-    if np.size(reward) != 1 or np.asarray(reward).dtype.kind not in "biufO":
-        raise ValueError(f"the env gave the reward {reward!r}, and {_ONE_REWARD}")
-    return float(np.ravel(reward)[0])
+    if isinstance(reward, _NUMBERS):  # The usual case, kept quick.
+        return float(reward)
+    with suppress(TypeError, ValueError):
+        return float(np.asarray(reward).item())
+    raise ValueError(f"the env gave the reward {reward!r}, and {_ONE_REWARD}")
 
 
 def _refuse_drifting_rewards(driver: Driver) -> None:
     """Gymnasium's normalizers and stable-baselines3's are known by their running statistics."""
-    names = ["NormalizeReward"] if driver.has("return_rms") and _is_updating(driver) else []
+    in_a_lane = not isinstance(driver, Single) and any(
+        driver.call("has_wrapper_attr", "return_rms")
+    )
+    names = ["NormalizeReward"] if in_a_lane else []
     for layer in driver.outer_layers():
         own = vars(layer)
         is_gymnasiums = "return_rms" in own and layer.update_running_mean
@@ -195,11 +214,6 @@ def _refuse_drifting_rewards(driver: Driver) -> None:
             f"{names[0]} rescales rewards as it goes, which changes what is risky; remove it, "
             "since the agents cope with rewards of any size"
         )
-
-
-def _is_updating(driver: Driver) -> bool:
-    """`NormalizeObservation` has a switch of the same name, so it is asked only if it is alone."""
-    return driver.has("obs_rms") or any(driver.ask("update_running_mean"))
 
 
 def _model_in(driver: Driver) -> Model | None:

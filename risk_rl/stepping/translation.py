@@ -20,12 +20,21 @@ class Translation(NamedTuple):
     actions: np.ndarray  # For each of the policy's, the env's number, or UNKNOWN.
 
 
-def translation_for(own: Spaces, env: Spaces, is_from_log: bool) -> Translation | None:
-    """None where the two number alike, or where only numbers can say what is meant."""
+def translation_for(
+    own: Spaces, env: Spaces, is_from_log: bool, visits: np.ndarray | None = None
+) -> Translation | None:
+    """None where the two number alike, or where only numbers can say what is meant.
+
+    `visits` (..., states, actions) says what a log really holds, where that is known.
+    """
+    is_alike = (own.n_states, own.n_actions) == (env.n_states, env.n_actions)
     if own.layout == env.layout or env.layout.has_grid:
         return None
+    if env.has_time and is_alike and all(parts.is_numbered for parts in own.layout):
+        return None  # A model's env shows numbers, whatever its labels.
     if is_from_log and own.has_time:
-        states, actions = (_by_labels(*pair) for pair in zip(own.layout, env.layout, strict=True))
+        logged = (None, None) if visits is None else np.nonzero(visits)[-2:]
+        states, actions = map(_by_labels, own.layout, env.layout, logged)
         if (states == UNKNOWN).all() or (actions == UNKNOWN).all():
             raise ValueError(
                 f"the log's labels are none of the env's, which has {env}; log states and actions "
@@ -54,18 +63,17 @@ def _by_values(own: Parts, env: Parts) -> np.ndarray:
     return np.where(is_known, numbers, UNKNOWN)
 
 
-def _by_labels(logged: Parts, env: Parts) -> np.ndarray:
-    """A log may hold what the env shows, or its numbers. The reading that explains more wins."""
-    if logged.is_numbered and logged.size == env.size:
-        return np.arange(env.size)
+def _by_labels(own: Parts, env: Parts, logged: np.ndarray | None) -> np.ndarray:
+    """A log holds what the env shows, unless the env's numbers explain more of what is `logged`."""
     columns = [column.tolist() for column in env.columns(np.arange(env.size)).values()]
     shown = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-    lookup = Lookup(logged)
+    lookup = Lookup(own)
 
     def read_as(labels: Sequence[Hashable]) -> np.ndarray:
         return np.array([UNKNOWN if (i := lookup.get(x)) is None else i for x in labels])
 
+    if logged is None:  # A numbered log has every number up to its highest, and surely that one.
+        logged = np.arange(own.size)[-1 if own.is_numbered else 0 :]
     by_sight, by_number = read_as(shown), read_as(range(env.size))
-    # A numbered log has every number up to its highest, and that one was really logged.
-    is_seen = logged.size - 1 in by_sight or np.sum(by_sight >= 0) >= np.sum(by_number >= 0)
-    return by_sight if is_seen else by_number
+    n_seen, n_numbered = (np.isin(logged, reading).sum() for reading in (by_sight, by_number))
+    return by_sight if n_seen >= n_numbered else by_number

@@ -26,7 +26,9 @@ def test_leaving_a_grid_and_pressing_on_its_end_are_named_with_ranges_that_do():
         solution = solve(narrow, Mean(), 100)
     leaving, pressing = solution.grid_notes
     assert [str(warning.message) for warning in caught] == [leaving, pressing]
-    share = int(re.match(r"position goes above the high end of its grid, 1, in (\d+)%", leaving)[1])
+    share = float(
+        re.match(r"position goes above the high end of its grid, 1, in (.*?)%", leaving)[1]
+    )
     assert share == pytest.approx(100 * NormalDist().cdf(-1), abs=2)
     assert pressing.startswith("effort is at the high end of its grid, 1, in 100% of steps")
     assert 1.7 < advised(pressing).high <= 3
@@ -51,3 +53,15 @@ def test_more_points_pay_only_where_the_value_bends(solver):
 def test_the_check_needs_a_grid(small_energy):
     with pytest.raises(ValueError, match="check_grid needs a Model with a Grid"):
         solve(small_energy, Mean(), check_grid=True)
+
+
+def test_a_rare_jump_far_beyond_the_grid_is_named():
+    model = Model(
+        horizon=2,
+        n_states=Grid(-5, 5, 11),
+        n_actions=1,
+        sample=lambda t, rng: (rng.random(),),
+        transition=lambda t, x, action, noise: (x - 100 * (noise[0] < 0.006), x),
+    )
+    with pytest.warns(UserWarning, match="state goes below the low end of its grid, -5, in 0."):
+        assert advised(solve(model, Mean(), 5000).grid_notes[0]).low <= -100

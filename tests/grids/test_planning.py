@@ -20,6 +20,7 @@ from risk_rl import (
     solve,
     solve_static,
 )
+from risk_rl.envs import ModelVectorEnv
 from risk_rl.envs.hedging import HedgingEnv
 from risk_rl.planning.grids.noise import scenarios_of
 
@@ -195,3 +196,41 @@ def test_the_put_hedge_has_its_published_cvar():
         terminal_reward=lambda price: -max(100 - price, 0),
     )
     assert solve_static(model, CVaR(0.95), 20_000).value == pytest.approx(-4.2991, abs=0.03)
+
+
+def test_a_disaster_in_few_cells_is_found():
+    def transition(t, state, is_bold, noise):
+        fine = 500 * (noise[0] < 0.004 and abs(state[0] - 0.5) < 0.02)
+        return state, is_bold * (1.0 - fine) + 0.1 * noise[1]
+
+    model = Model(
+        horizon=1,
+        n_states=(Grid(0, 1, 101), Grid(0, 1, 51)),
+        n_actions=2,
+        initial_state=(0.5, 0.5),
+        sample=lambda t, rng: (rng.random(), rng.standard_normal()),
+        transition=transition,
+    )
+    assert solve(model, Mean()).q[0, 50 * 51] == pytest.approx([0, 1 - 500 * 0.004], abs=0.4)
+
+
+@pytest.mark.slow
+def test_a_plan_for_var_is_no_worse_than_cash():
+    model = Model(
+        horizon=4,
+        n_states=Grid(0.2, 4, 41, log=True),
+        n_actions=2,
+        initial_state=1,
+        sample=real_worlds.normal,
+        transition=lambda t, wealth, risky, z: (wealth * math.exp(risky * (0.03 + 0.2 * z[0])), 0),
+        terminal_reward=lambda wealth: wealth,
+    )
+    assert solve_static(model, VaR(0.9), 5000).value >= 1
+
+
+@pytest.mark.parametrize("n_envs", [1, 3])
+def test_a_function_acts_in_a_vector_env_as_in_a_single_one(n_envs):
+    model, rule = real_worlds.reservoir(), lambda t, state: state[0] / 3
+    assert simulate(ModelVectorEnv(model, n_envs), rule, 4) == pytest.approx(
+        simulate(model, rule, 4)
+    )

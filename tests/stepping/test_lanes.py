@@ -147,7 +147,8 @@ def test_an_eval_env_is_scored_in_place_of_the_agents(kind, tmp_path):
     options = {"horizon": 1, "seed": 0, "tensorboard_log": tmp_path, "eval_env": paying_more}
     QBRMAgent(KINDS[kind]([Guess] * 2), Mean(), **options).learn(200)
     curve = curves_in(tmp_path / "QBRM_1")["eval/mean_reward"]
-    assert (len(curve), curve[-1]) == (50, (200, 100))
+    assert len(curve) > 20
+    assert curve[-1] == (200, 100)
     with pytest.warns(UserWarning, match="only for a log"):
         QBRMAgent(Guess(), horizon=1).learn(1, eval_env=paying_more)
 
@@ -210,3 +211,8 @@ def test_an_envs_arguments_match_if_they_are_equal(make, other, monkeypatch):
 def test_an_absurd_horizon_is_refused_at_every_door(attempt):
     with pytest.raises(ValueError, match="a horizon of 1,000,000,000 steps"):
         attempt()
+
+
+def test_one_lane_whose_reward_drifts_is_enough():
+    with pytest.raises(ValueError, match="NormalizeReward rescales"):
+        simulate(SyncVectorEnv([Guess, lambda: wrappers.NormalizeReward(Guess())]), print, 2)

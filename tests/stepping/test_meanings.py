@@ -134,3 +134,11 @@ def test_ids_too_large_for_a_table_still_stand_for_themselves():
     assert solve(model, Mean()).predict([0, low])[0] == high
     assert solve_static(model, Mean()).action(1, high, 0) == 3
     assert {*simulate(model, lambda t, state: high if state == low else 3, 5)} == {6}
+
+
+@both
+def test_a_log_as_large_as_an_env_that_starts_at_1_is_read_by_sight(kind):
+    log = {"state": [1, 2, 3, 3], "action": [1, 2, 1, 2], "reward": [1, 1, 1, 0]}
+    log |= {"next_state": log["state"], "done": [True] * 4}
+    env = OneStep(spaces.Discrete(4, start=1), spaces.Discrete(3, start=1), lambda s: 1 + (s == 2))
+    assert {*simulate(env, kind.from_transitions(log, Mean(), horizon=1), 50)} == {1}

@@ -165,6 +165,11 @@ class StaticAgent(TabularAgent):
         return self._planned[1]
 
     @property
+    def visits(self) -> np.ndarray:
+        """(1, states, actions): how often a black box or a log has tried each pair."""
+        return self._explorer.visits[-1:].copy()
+
+    @property
     def on_grid(self) -> GridPolicy | None:
         return self.plan.on_grid if self._draws else None
 

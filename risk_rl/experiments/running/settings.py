@@ -207,7 +207,7 @@ def _found(path: PathLike) -> Path:
     """A ready-made file, such as envs/inventory.toml, is installed with the package too."""
     if Path(path).exists() or Path(path).parent.as_posix() not in ("envs", "agents"):
         return Path(path)
-    places = [Path(__file__).parents[2] / path]  # Where an editable install has it.
+    places = [Path(__file__).parents[3] / path]  # Where an editable install has it.
     for package in importlib.metadata.distributions(name="risk_rl"):
         places += [Path(str(f.locate())) for f in package.files or () if f.match(str(path))]
     return next((place for place in places if place.is_file()), Path(path))

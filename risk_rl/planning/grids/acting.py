@@ -163,7 +163,8 @@ class GridPolicy:
         for i in wrong[~masks.any(axis=1)]:
             raise ValueError(
                 f"at t={t[i]}, state={own_states.describe(states[i])}: none of the actions' points "
-                "is feasible; allow at least one in every state that can be reached"
+                "is feasible; allow at least one in every state that can be reached, and write an "
+                "action that is forced into transition"
             )
         gaps = actions.places - actions.places[actions.nearest(chosen[wrong])][:, None]
         chosen[wrong] = actions.points[

@@ -6,13 +6,18 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from risk_rl.measures import RiskMeasure
+from risk_rl.measures.measures import stage_terms, strictest_alpha
 from risk_rl.model import Grid, Model
 from risk_rl.model.parts import Parts
 from risk_rl.planning.episodes import Chooser, Stages, final_totals, run_episodes
 
 _N_EPISODES = 4000
-_MOST_LEAVING = 0.01  # The share of episodes that may leave a grid on one side unremarked.
-_LEFT_OUT = 0.001  # The share that still leaves the range that is advised.
+# Episodes may leave a grid on one side unremarked, if they are at most this share of them,
+_MOST_LEAVING = 0.01
+_MOST_OF_TAIL = 0.2  # and of the tail that the measure looks at,
+_MOST_BEYOND = 0.002  # and if all episodes go beyond it by this share of its range, on average.
+_FEWEST_LEAVING = 3  # Episodes. Fewer may be a fluke.
+_LEFT_OUT = 0.1  # Of the share that may leave, what still leaves the range that is advised.
 _OFTEN = 0.1  # The share of steps at an action's end, from which going further is tried.
 _FURTHER = (0.05, 0.25, 0.5, 1.0, 2.0, 4.0)  # By these shares of its range.
 _ROUNDING = 1e-9  # As a share of the range.
@@ -22,7 +27,7 @@ _SIDES = {-1: "low", 1: "high"}
 def edge_notes(model: Model, choose: Chooser, risk: RiskMeasure, seed: int) -> list[str]:
     """A sentence for each end of a grid that is in the way. `risk` judges the totals."""
     stages = list(_episodes(model, choose, seed))
-    reach = Reach(model.layout.states)
+    reach = Reach(model.layout.states, risk)
     value = risk(final_totals(reach.watching(stages)))
     actions = np.concatenate([actions for _, actions, _ in stages])
     notes = reach.notes()
@@ -44,7 +49,9 @@ def edge_notes(model: Model, choose: Chooser, risk: RiskMeasure, seed: int) -> l
 class Reach:
     """How far each episode's states go. The last is left out, since nothing is planned there."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, risk: RiskMeasure | None = None) -> None:
+        tail = 1 - strictest_alpha(stage_terms(risk, 1), 0.0) if risk else 1
+        self._most_leaving = min(_MOST_LEAVING, _MOST_OF_TAIL * tail)
         self._parts = parts
         self._lowest = self._highest = np.empty(0)
 
@@ -57,20 +64,23 @@ class Reach:
     def notes(self) -> list[str]:
         notes = []
         for i, name, grid in _grids(self._parts):
-            for side, furthest in zip(
-                _SIDES, (self._lowest[:, i], self._highest[:, i]), strict=True
-            ):
-                beyond = side * (furthest - _end(grid, side))
-                share = np.mean(beyond > _ROUNDING * (grid.high - grid.low))
-                if share > _MOST_LEAVING:
-                    end = side * np.quantile(side * furthest, 1 - _LEFT_OUT)
-                    notes.append(
-                        f"{name} goes {'above' if side > 0 else 'below'} the {_SIDES[side]} end of "
-                        f"its grid, {_end(grid, side):g}, in {share:.0%} of episodes. They go on "
-                        f"unclipped, but were planned as if it stopped there; try "
-                        f"{_wider(grid, side, end)}"
-                    )
+            for side, furthest in ((-1, self._lowest[:, i]), (1, self._highest[:, i])):
+                notes += self._on_one_side(name, grid, side, furthest)
         return notes
+
+    def _on_one_side(self, name: str, grid: Grid, side: int, furthest: np.ndarray) -> list[str]:
+        beyond = np.maximum(side * (furthest - _end(grid, side)), 0) / (grid.high - grid.low)
+        share = float(np.mean(beyond > _ROUNDING))
+        matters = share > self._most_leaving or beyond.mean() > _MOST_BEYOND
+        if not matters or share * len(beyond) < _FEWEST_LEAVING:
+            return []
+        left_out = _LEFT_OUT * min(share, self._most_leaving)
+        end = side * float(np.quantile(side * furthest, 1 - left_out))
+        return [
+            f"{name} goes {'above' if side > 0 else 'below'} the {_SIDES[side]} end of its grid, "
+            f"{_end(grid, side):g}, in {round(100 * share, 1):g}% of episodes. They go on "
+            f"unclipped, but were planned as if it stopped there; try {_wider(grid, side, end)}"
+        ]
 
 
 def _better_end(

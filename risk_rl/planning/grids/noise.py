@@ -18,7 +18,8 @@ from risk_rl.planning.stage import draw_scenarios, in_parallel
 from risk_rl.support.checks import whole_number
 from risk_rl.support.memory import require_memory
 
-_N_PROBES = 16  # The cells in which the draws are tried.
+_MOST_SCREENED = 50_000  # The cells of a stage that meet its extreme draws.
+_N_AT_RANDOM = 10  # The cells that meet all draws, beside those that the extremes pick.
 _UNEXPLAINED = 0.01  # Clusters are split until no more of the variance lies within them,
 _ENOUGH = 96  # or there are this many,
 _FEWEST, _MOST = 16, 2048  # but on a small grid there are more, within these limits.
@@ -90,18 +91,35 @@ def _calibrated(features: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 
 def _effects(model: Model, t: int, noise: np.ndarray) -> list[np.ndarray]:
-    """The noise, and each part of its outcome in some cells: first the extreme ones."""
+    """The noise, and each part of its outcome in some cells."""
     assert model.real
     states, actions = (coordinates.points for coordinates in model.layout.coordinates)
-    rng, effects = np.random.default_rng(t), list(noise)
-    extremes = [(state, action) for state in (0, -1) for action in (0, -1)]
-    others = rng.integers((len(states), 2**31), size=(_N_PROBES - len(extremes), 2)).tolist()
+    effects = list(noise)
     with model.real.batch(noise) as batch:
-        for state, rank in extremes + others:
-            allowed = np.flatnonzero(model.dynamics.allowed[t, state])
-            _try_cell(batch, t, states[state], actions[allowed[rank % len(allowed)]])
+        for cell in _probes(model, t, noise):
+            state, action = divmod(cell, model.n_actions)
+            _try_cell(batch, t, states[state], actions[action])
             effects += [row.copy() for row in batch.outputs if row.min() < row.max()]
     return effects
+
+
+def _probes(model: Model, t: int, noise: np.ndarray) -> list[int]:
+    """The cells that extreme draws hit hardest, since a disaster may lurk in few, and others."""
+    assert model.real
+    cells = np.flatnonzero(model.dynamics.allowed[t])
+    cells = np.random.default_rng(t).permutation(cells)[:_MOST_SCREENED]
+    states, actions = (coordinates.points for coordinates in model.layout.coordinates)
+    rows = states[cells // model.n_actions], actions[cells % model.n_actions]
+
+    def outcomes(draw: int) -> np.ndarray:
+        assert model.real
+        same_noise = np.broadcast_to(noise[:, draw], (len(cells), len(noise)))
+        return np.column_stack(model.real.step_many(t, *rows, same_noise))
+
+    usual = outcomes(0)
+    extremes = {*noise.argmin(axis=1).tolist(), *noise.argmax(axis=1).tolist()}
+    hardest = [abs(outcomes(draw) - usual).argmax(axis=0) for draw in sorted(extremes)]
+    return cells[np.union1d(hardest, range(min(_N_AT_RANDOM, len(cells))))].tolist()
 
 
 @jit

@@ -89,6 +89,8 @@ class GridSearch:
             window = needed
         _, best = max(reversed(passes), key=lambda one: one[0])
         found += best if best is not found else []
+        if objective.steadier:
+            found.append(self.candidates(objective.steadier, seed)[0])
         is_among = any(one.thresholds.acts_as(neutral.thresholds) for one in found)
         return found if is_among else [*found, neutral]
 

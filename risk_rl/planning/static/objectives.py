@@ -69,6 +69,11 @@ class Objective(ABC):
     def on_sample(self, table: Table, policy: ThresholdPolicy, sample: Branches) -> float:
         """A quick `on_table`, for which one `sample` of the policy's totals is at hand."""
 
+    @property
+    def steadier(self) -> "Objective | None":
+        """One whose plan suffers less from a grid's error, and so may do better for this one."""
+        return None
+
     def on_episodes(self, model: Model, choose: Chooser, sampling: Sampling) -> Estimate:
         n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.horizon)
         batch = int(max(sampling.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
@@ -141,6 +146,10 @@ def _tail_scale(solution: SurplusSolution, hinge: Utility) -> float:
 
 class _VaR(_WithTarget):
     """The largest target that is missed with a chance of at most 1 - alpha."""
+
+    @property
+    def steadier(self) -> Objective:
+        return _MeanCVaR(MeanCVaR(self.risk.alpha, 1.0))
 
     def policies(self, search: Recursions) -> list[ThresholdPolicy]:
         tail = 1 - self.risk.alpha
