@@ -1,11 +1,13 @@
-"""Models with a Grid: `python benchmarks/grids.py [pfhedge] [scaling] [parts] [figure]`.
+"""Models with a Grid: `python benchmarks/grids.py [JOB ...]`, with these jobs.
 
 pfhedge   The hedge beside deep hedging. It needs `pip install pfhedge`, which nothing else does.
+published Two problems with published answers.
 scaling   Time and memory at ten times as many points.
 parts     Time for one to three real-valued parts.
 figure    Draws the pictures of docs/hedging.md.
 """
 
+import math
 import sys
 import time
 import tracemalloc
@@ -13,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from risk_rl import Grid, MeanCVaR, Model, simulate, solve, solve_static
+from risk_rl import CVaR, Grid, Mean, MeanCVaR, Model, simulate, solve, solve_static
 from risk_rl.envs.hedging import HedgingEnv
 from risk_rl.experiments import plot_policies
 from risk_rl.support.pages import new_figure, png
@@ -76,6 +78,50 @@ def pfhedge():
             f"{n_prices} prices by {n_positions} positions: {score:.3f} in {seconds:.2f} s, "
             f"{TRAINING_SECONDS / seconds:.0f} times less than pfhedge's training"
         )
+
+
+def normal(t, rng):
+    return (rng.standard_normal(),)
+
+
+def put_step(t, price, shares, noise):
+    day = 1 / 260
+    after = price * math.exp((0.0892 - 0.1952**2 / 2) * day + 0.1952 * day**0.5 * noise[0])
+    gain = shares * (after - price * math.exp(0.02 * day))
+    return after, gain * math.exp(0.02 * day * (59 - t))
+
+
+def wealth_step(t, wealth, portfolio, noise):
+    variance = 0.0374**2 + (0.1954**2 - 0.0374**2) * (portfolio / 14) ** 2
+    growth = 0.0526 + 0.036 * portfolio / 14 - variance / 2 + math.sqrt(variance) * noise[0]
+    return wealth * math.exp(growth), 0.0
+
+
+def published():
+    shared = {"initial_state": 100, "sample": normal}
+    put = Model(
+        horizon=60,
+        n_states=Grid(65, 155, 201, log=True),
+        n_actions=Grid(-1, 0, 41),
+        transition=put_step,
+        terminal_reward=lambda price: -max(100 - price, 0),
+        **shared,
+    )
+    goal = Model(
+        horizon=10,
+        n_states=Grid(20, 1500, 300, log=True),
+        n_actions=15,
+        transition=wealth_step,
+        terminal_reward=lambda wealth: float(wealth >= 200),
+        **shared,
+    )
+    for name, solver, model, risk in (
+        ("put", solve_static, put, CVaR(0.95)),
+        ("goal", solve, goal, Mean()),
+    ):
+        solver(model, risk, 100)
+        policy, seconds = timed(solver, model, risk)
+        print(f"{name}: {risk(simulate(model, policy, N_EPISODES)):.4f} in {seconds:.1f} s")
 
 
 def scaling():
@@ -142,5 +188,6 @@ def figure():
 
 
 if __name__ == "__main__":
-    for job in sys.argv[1:] or ("pfhedge", "scaling", "parts"):
-        {"pfhedge": pfhedge, "scaling": scaling, "parts": parts, "figure": figure}[job]()
+    jobs = {job.__name__: job for job in (pfhedge, published, scaling, parts, figure)}
+    for name in sys.argv[1:] or ("pfhedge", "published", "scaling", "parts"):
+        jobs[name]()
