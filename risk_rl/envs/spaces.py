@@ -1,7 +1,7 @@
 """Discrete Gymnasium spaces, numbered from 0 for the tables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from operator import getitem
@@ -9,19 +9,26 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
+from gymnasium.spaces import Discrete, Tuple
 from numpy.typing import ArrayLike
 
 from risk_rl.envs.faces import face_of
+from risk_rl.envs.finite_spaces import (
+    KeyPath,
+    advice_for,
+    is_finite,
+    leaves_of,
+    parts_of,
+    ranges_of,
+    stem_of,
+)
 from risk_rl.envs.masks import joint_mask
 from risk_rl.model import Model
 from risk_rl.model.labels import Lookup
-from risk_rl.model.parts import Layout, Parts
+from risk_rl.model.parts import Layout
 from risk_rl.support.files import Record
 
-KeyPath = tuple[str | int, ...]  # The keys that lead to one array in a Dict or a Tuple.
 Observation = Any
-_MOST_IN_A_BOX = 10**7  # Values. A whole-valued Box with more is an image or a count, and no table.
 
 
 @dataclass(frozen=True)
@@ -51,16 +58,17 @@ class Spaces:
         has_own_actions = face is not None and has_time and actions == face.action_space
         if model and has_own_actions:
             return cls.of_layout(model.horizon, model.layout)
-        if not _is_finite(actions):
+        if not is_finite(actions):
             raise ValueError(
-                f"actions must be Discrete, MultiDiscrete or whole-valued, {_advice(actions, True)}"
+                "actions must be Discrete, MultiDiscrete or whole-valued, "
+                + advice_for(actions, True)
             )
-        leaves = list(_leaves(space, ()))
+        leaves = list(leaves_of(space, ()))
         states = {
-            name: x for path, leaf in leaves for name, x in _ranges("state", path, leaf).items()
+            name: x for path, leaf in leaves for name, x in ranges_of("state", path, leaf).items()
         }
-        moves = _ranges("action", (), actions)
-        parts = model.layout.states if model and has_time else _parts(states, space)
+        moves = ranges_of("action", (), actions)
+        parts = model.layout.states if model and has_time else parts_of(states, space)
         is_flat = isinstance(space, Tuple) and all(isinstance(part, Discrete) for part in space)
         return cls(
             shape=(len(states),) if space.shape is None else space.shape,
@@ -69,7 +77,7 @@ class Spaces:
             has_time=has_time,
             first_action=0 if actions.shape else moves["action"].start,
             n_actions=math.prod(map(len, moves.values())),
-            layout=Layout(parts, _parts(moves, actions)),
+            layout=Layout(parts, parts_of(moves, actions)),
             paths=() if is_flat or space.shape is not None else tuple(path for path, _ in leaves),
             action_shape=actions.shape or (),
             action_dtype=str(actions.dtype),
@@ -222,7 +230,7 @@ class Spaces:
         owners: list[int] = []  # Each entry's place in `paths`.
         leaf = 0
         for name in self.layout.states.names if self.paths else ():
-            stem = _stem("state", self.paths[leaf])
+            stem = stem_of("state", self.paths[leaf])
             is_next = name not in (stem, f"{stem}_{owners.count(leaf)}")
             owners.append(leaf := leaf + is_next)
         order = sorted(range(len(owners)), key=lambda i: _sortable(self.paths[owners[i]]))
@@ -256,70 +264,3 @@ def _reordered(numbers: Any, sizes: tuple[int, ...], order: list[int]) -> Any:
 
 def _sortable(path: KeyPath) -> list[tuple[bool, str | int]]:
     return [(isinstance(key, str), key) for key in path]
-
-
-def _is_finite(space: gym.Space) -> bool:
-    if not isinstance(space, Box):
-        return isinstance(space, Discrete | MultiDiscrete | MultiBinary)
-    is_whole = np.dtype(space.dtype).kind in "iub" and space.is_bounded()
-    return is_whole and np.log1p(space.high - space.low.astype(float)).sum() <= math.log(
-        _MOST_IN_A_BOX
-    )
-
-
-def _leaves(space: gym.Space, path: KeyPath) -> Iterator[tuple[KeyPath, gym.Space]]:
-    if isinstance(space, Dict | Tuple):
-        for key, part in space.items() if isinstance(space, Dict) else enumerate(space):
-            yield from _leaves(part, (*path, key))
-    elif _is_finite(space):
-        yield path, space
-    else:
-        part = "".join(f"[{key!r}]" for key in path)
-        raise ValueError(
-            f"observations{part} must be Discrete, MultiDiscrete, MultiBinary, a small "
-            f"whole-valued Box, or a Tuple or Dict of those, {_advice(space, False, bool(path))}"
-        )
-
-
-def _ranges(what: str, path: KeyPath, space: Any) -> dict[str, range]:
-    """The values of each of a space's entries, by name."""
-    if isinstance(space, Box):
-        starts, sizes = space.low.astype(int), space.high.astype(int) - space.low + 1
-    elif isinstance(space, MultiBinary):
-        starts, sizes = np.zeros(space.shape, int), np.full(space.shape, 2)
-    else:
-        starts, sizes = space.start, space.n if isinstance(space, Discrete) else space.nvec
-    starts, sizes = (np.ravel(x).astype(int).tolist() for x in (starts, sizes))
-    stem = _stem(what, path)
-    names = [f"{stem}_{i}" for i in range(len(sizes))] if space.shape else [stem]
-    return {name: range(a, a + n) for name, a, n in zip(names, starts, sizes, strict=True)}
-
-
-def _stem(what: str, path: KeyPath) -> str:
-    return "_".join(map(str, path if path and isinstance(path[0], str) else (what, *path)))
-
-
-def _parts(ranges: dict[str, range], space: gym.Space) -> Parts:
-    return Parts.listed(ranges) if space.shape == () else Parts.product(ranges)
-
-
-def _advice(space: gym.Space, is_action: bool, is_part: bool = False) -> str:
-    kind = "Action" if is_action else "Observation"
-    if not isinstance(space, Box):
-        fix = f"map it to a Discrete with gymnasium.wrappers.Transform{kind}(env, function, space)"
-    elif len(space.shape) != 1:
-        fix = f"reduce it to a few numbers with gymnasium.wrappers.Transform{kind}, and bin those"
-    elif space.is_bounded():
-        fix = f"make it discrete with gymnasium.wrappers.Discretize{kind}(env, bins=...)"
-    else:
-        clip = "lambda x: x" if is_action else "lambda x: x.clip(low, high)"
-        fix = (
-            "its bounds are infinite, so choose arrays low and high, and with gymnasium.wrappers "
-            f"use Discretize{kind}(Transform{kind}(env, {clip}, Box(low, high)), bins=...)"
-        )
-    if is_part and isinstance(space, Box):
-        fix = (
-            "bin that part with gymnasium.wrappers.TransformObservation, "
-            "or drop it with FilterObservation"
-        )
-    return f"got {space}; {fix}"

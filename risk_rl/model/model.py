@@ -95,31 +95,29 @@ class Model:
         functions: dict[str, Callable] = {"sample": sample}
         functions |= {} if density is None else {"density": density}
 
-        if self.layout.has_grid:
-            n_bytes = _BYTES_PER_CELL * math.prod(self.shape) + _BYTES_PER_POINT * self.n_states
-            require_memory(n_bytes, f"a grid of (horizon, states, actions) = {self.shape}")
-            self.starts = Starts.of(initial_state, initial_distribution, states)
-            likeliest = self.starts.rows[self.starts.chances.argmax()]
-            self.initial_state = states.as_states.member(likeliest)
-            constraint = constraint_of(feasible, self.horizon, self.layout)
-            self.feasible = feasible_points(constraint, self.horizon, self.layout)
-            self.dynamics = Dynamics(
-                self.horizon, self.layout, self.feasible, functions, parameters
+        if not self.layout.has_grid:
+            self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
+            self.initial_state = int(self.initial_distribution.argmax())
+            self.feasible = feasible_actions(feasible, self.horizon, self.layout)
+            self.terminal_reward = terminal_rewards(terminal_reward, states)
+            needs_numbers = callable(transition) and not is_finite
+            functions["transition"] = (
+                self.layout.on_numbers(transition) if needs_numbers else transition
             )
-            steps = transition, terminal_function(terminal_reward, states)
-            self.real = RealProcess(
-                self.dynamics, self.layout, steps, constraint, self.discount, parameters
-            )
+            self.dynamics = self._dynamics_of(functions, parameters)
             return
 
-        self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
-        self.initial_state = int(self.initial_distribution.argmax())
-        self.feasible = feasible_actions(feasible, self.horizon, self.layout)
-        self.terminal_reward = terminal_rewards(terminal_reward, states)
-        if not is_finite and callable(transition):
-            transition = self.layout.on_numbers(transition)
-        functions["transition"] = transition
-        self.dynamics = Dynamics(self.horizon, self.layout, self.feasible, functions, parameters)
+        n_bytes = _BYTES_PER_CELL * math.prod(self.shape) + _BYTES_PER_POINT * self.n_states
+        require_memory(n_bytes, f"a grid of (horizon, states, actions) = {self.shape}")
+        self.starts = Starts.of(initial_state, initial_distribution, states)
+        self.initial_state = states.as_states.member(self.starts.rows[self.starts.chances.argmax()])
+        constraint = constraint_of(feasible, self.horizon, self.layout)
+        self.feasible = feasible_points(constraint, self.horizon, self.layout)
+        self.dynamics = self._dynamics_of(functions, parameters)
+        steps = transition, terminal_function(terminal_reward, states)
+        self.real = RealProcess(
+            self.dynamics, self.layout, steps, constraint, self.discount, parameters
+        )
 
     @classmethod
     def from_outcomes(
@@ -298,6 +296,9 @@ class Model:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # A model never changes, and a copy would be compiled again.
+
+    def _dynamics_of(self, functions: dict[str, Callable], parameters: Any) -> Dynamics:
+        return Dynamics(self.horizon, self.layout, self.feasible, functions, parameters)
 
     def _step_in_parts(
         self, t: int, state: Member, action: Member, noise: Noise

@@ -26,7 +26,7 @@ from risk_rl.stepping.waves import Actor
 def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
     """Also the policy's own horizon, if it has one."""
     if not (is_table(policy) or plan_of(policy)):
-        return _Asking(lanes, policy).act, getattr(policy, "horizon", None)
+        return _Asking(lanes, policy).act, None
     if lanes.model and lanes.model.real and not lanes.are_finite:
         raise ValueError(
             f"{', '.join(lanes.alterations)} changes the env's observations or actions, and a plan "
