@@ -1,12 +1,13 @@
 """What users of stable-baselines3 may reach for, and what to do here instead."""
 
 from collections.abc import Iterable
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-_NO_NETWORK = "the agents are tables, with no network to set up"
+_NO_NETWORK = "only DeepAgent has a network, and its constructor takes the algorithm's options"
 _ADVICE = {
     "gamma": "pass discount=... for a black box, or set it in the Model",
-    "learning_rate": "QBRMAgent takes stepsize=..., and StaticAgent needs none",
+    "learning_rate": "QBRMAgent takes stepsize=..., and DeepAgent's constructor takes it",
     "exploration_fraction exploration_initial_eps exploration_final_eps": (
         "QBRMAgent takes exploration=..., one chance for the whole run"
     ),
@@ -57,4 +58,14 @@ def refuse(function: str, keywords: Iterable[str]) -> None:
 
 def refuse_policy_name(kind: str, env: object) -> None:
     if isinstance(env, str) and env.endswith("Policy"):
-        raise TypeError(f"leave out {env!r}: {_NO_NETWORK}. Write {kind}(env, risk)")
+        raise TypeError(
+            f"leave out {env!r}, since there is no policy to choose. Write {kind}(env, risk)"
+        )
+
+
+def require_stable_baselines3(what: str) -> None:
+    if not all(map(find_spec, ("stable_baselines3", "torch"))):
+        raise ImportError(
+            f"{what} needs stable-baselines3, from the extra risk_rl[baselines]; in the project's "
+            "folder, run: pip install '.[baselines]'"
+        )

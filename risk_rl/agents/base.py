@@ -29,7 +29,7 @@ from risk_rl.model import Model
 from risk_rl.planning.optimality import Optima, Scores
 from risk_rl.planning.policies import Policy
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.support.archives import Archive
+from risk_rl.support.archives import Archive, File
 from risk_rl.support.checks import number_in, whole_number
 from risk_rl.support.files import PathLike, Record
 
@@ -105,6 +105,15 @@ class Agent(Saving, advice.Advice):
         """The transitions that training has drawn."""
         return self.num_timesteps
 
+    @property
+    def steps_at_once(self) -> int:
+        """A callback would find nothing new after fewer."""
+        return 1
+
+    def reloaded_from(self, path: File) -> Self:
+        """A checkpoint, on this one's env."""
+        return self.load(path, self.env)
+
     def optima_of(self, model: Model, n_scenarios: int) -> Optima:
         """The exact answers to score it by. They are kept, so a log and a summary share them."""
         if not (self.optima and self.optima.serves(model, n_scenarios)):
@@ -147,6 +156,7 @@ class Agent(Saving, advice.Advice):
                 f"this agent has no env to learn from; use {self.NAME}Agent.load(path, env=env), "
                 "or set_env(env)"
             )
+        self._prepare(left)
         hooks = Hooks(self, callback, interval, left)
         eval_lanes = self._eval_lanes if eval_env is None else Lanes.of(eval_env)
         with ExitStack() as stack:
@@ -224,6 +234,9 @@ class Agent(Saving, advice.Advice):
     def _is_between_episodes(self) -> bool:
         """Whether its env could be used now, with nothing lost."""
 
+    def _prepare(self, n_steps: int) -> None:
+        """Hear that a run of so many timesteps begins."""
+
     def _policy_to_log(self) -> Policy:
         return self
 
@@ -288,8 +301,7 @@ class Agent(Saving, advice.Advice):
                 warnings.warn(message, stacklevel=3)
             return None
         assert self.lanes
-        own = self.risk, strictest_alpha(stage_terms(self.risk, self.horizon))
-        risk, alpha = self.logbook.measures or own
+        risk, alpha = self._measures()
         if self.model and (given is None or given.unaltered_model is self.model):
             found, optima = evaluator_on_model(self.model, self.optima, risk, self.OBJECTIVE, alpha)
             self.optima = self.optima or optima
@@ -298,6 +310,11 @@ class Agent(Saving, advice.Advice):
         is_on_own_env = not self.model and lanes.shares_env_with(self.lanes)
         static = risk if self.OBJECTIVE == "static" else None
         return Rollouts(lanes, is_on_own_env, *limits, alpha, static)
+
+    def _measures(self) -> tuple[Risk, float]:
+        """To score it by: an objective, and the level of the static CVaR."""
+        own = self.risk, strictest_alpha(stage_terms(self.risk, self.horizon))
+        return self.logbook.measures or own
 
     def _open_log(self, n_steps: int, name: str | None) -> Monitor:
         parent, end = self.tensorboard_log, self.num_timesteps + n_steps

@@ -53,7 +53,7 @@ class Hooks:
         if theirs:
             from risk_rl.agents.sb3 import LibraryCallbacks
 
-            self._library = LibraryCallbacks(agent, theirs, interval)
+            self._library = LibraryCallbacks(agent, theirs, interval or agent.steps_at_once)
             self._hooks.append(self._library)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """What scores a learner's policy for its log, at a cost that suits the run."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -39,8 +40,7 @@ class Rollouts:
     ) -> None:
         self._lanes, self.is_on_own_env = lanes, is_on_own_env
         self._limits = horizon, discount, n_steps // N_RECORDS
-        self._measures: dict[str, RiskMeasure] = {"mean": Mean(), "static_cvar": CVaR(alpha)}
-        self._measures |= {"static_value": risk} if isinstance(risk, RiskMeasure) else {}
+        self._measures = _measures_for(alpha, risk)
 
     def scores(self, policy: Policy) -> Scores:
         """An env with likelihood ratios of its own gets none."""
@@ -53,7 +53,27 @@ class Rollouts:
         return {}
 
 
-Evaluator = Scorer | Rollouts
+class OwnEpisodes:
+    """Scores by the totals that a learner has found for itself, whenever it has new ones."""
+
+    def __init__(self, latest: Callable[[], np.ndarray], alpha: float, risk: Risk) -> None:
+        self._latest, self._measures = latest, _measures_for(alpha, risk)
+        self._scored: np.ndarray | None = None
+
+    def scores(self, policy: Policy) -> Scores:
+        totals, scored = self._latest(), self._scored
+        self._scored = totals
+        if totals is scored or not len(totals):
+            return {}
+        return {name: measure(totals) for name, measure in self._measures.items()}
+
+
+Evaluator = Scorer | Rollouts | OwnEpisodes
+
+
+def _measures_for(alpha: float, risk: Risk | None) -> dict[str, RiskMeasure]:
+    measures: dict[str, RiskMeasure] = {"mean": Mean(), "static_cvar": CVaR(alpha)}
+    return measures | ({"static_value": risk} if isinstance(risk, RiskMeasure) else {})
 
 
 def evaluator_on_model(

@@ -50,18 +50,19 @@ class Fingerprint(NamedTuple):
             raise ValueError(f"the file has {spaces}, and the env has {given}")
         if any(x.layout.has_grid for x in (given, spaces)) and given.layout != spaces.layout:
             raise ValueError("the env has the same size, but other parts or grids")
-        self.require_same_arguments(lanes)
+        self.require_same_problem(lanes)
         if has_sampler and model and model.density is None:
             raise ValueError("the agent uses risk-directed sampling, and this model has no density")
-        if model and self.probes is not None and (difference := _difference(model, self.probes)):
-            raise ValueError(f"the env has the same size, but {difference}")
         if self.black_box == bool(lanes.unaltered_model):
             raise ValueError(
                 "one of the two is a vector env or has a wrapper that may change it, and the other "
                 "is the plain Model; give an env of the same kind, or none to only predict"
             )
 
-    def require_same_arguments(self, lanes: Lanes) -> None:
+    def require_same_problem(self, lanes: Lanes) -> None:
+        model = lanes.model
+        if model and self.probes is not None and (difference := _difference(model, self.probes)):
+            raise ValueError(f"the env has the same size, but {difference}")
         for now in _digests_of(lanes):
             changes = [_changes(saved, now) for saved in self.digests]
             if changes and all(changes):

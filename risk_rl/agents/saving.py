@@ -13,7 +13,6 @@ from risk_rl.agents import advice
 from risk_rl.envs.stack import Problem
 from risk_rl.measures.description import describe, restore
 from risk_rl.measures.measures import Risk
-from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.archives import Archive, File, write_archive
 from risk_rl.support.files import PathLike, Record
 
@@ -69,7 +68,7 @@ class Saving(ABC):
 
     @classmethod
     @abstractmethod
-    def _made_from(cls, archive: Archive, lanes: Lanes | None, arguments: Record) -> Self:
+    def _made_from(cls, archive: Archive, env: Problem | None, arguments: Record) -> Self:
         """Construct one with these `arguments`, check the env, and `_restore`."""
 
     @classmethod
@@ -107,7 +106,7 @@ class Saving(ABC):
             arguments = cls._arguments(settings | {"risk": risk or saved_risk})
         if describe(arguments["risk"]) != describe(saved_risk):
             raise ValueError(f"{archive.path} was trained with {saved_risk!r}, not with {risk!r}")
-        return cls._made_from(archive, None if env is None else Lanes.of(env), arguments | logging)
+        return cls._made_from(archive, env, arguments | logging)
 
     def _files_named(self, path: File) -> list[File]:
         """stable-baselines3's callbacks promise NAME.zip, and to that library NAME is the same.

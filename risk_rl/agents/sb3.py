@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import KVWriter, Logger
 
 from risk_rl.agents.monitor import Monitor
 from risk_rl.agents.vec_envs import for_agent
-from risk_rl.stepping.drivers import stacked
+from risk_rl.envs.batches import stacked
 from risk_rl.stepping.lanes import Lanes
 
 
@@ -23,7 +23,7 @@ class LibraryCallbacks:
     As in the library, one call stands for a step in each lane of a vector env.
     """
 
-    def __init__(self, agent: Any, given: list[Any], interval: int | None) -> None:
+    def __init__(self, agent: Any, given: list[Any], interval: int) -> None:
         given = [x if hasattr(x, "init_callback") else sb3.ConvertCallback(x) for x in given]
         self._agent, self._interval = agent, interval
         self._root, self._n_lanes = sb3.CallbackList(given), agent.lanes.n
@@ -99,7 +99,7 @@ class LibraryCallbacks:
         step = type(one)._on_step  # noqa: SLF001 (a subclass with its own may act at any step)
         kind = next((kind for kind in _WAITS if step is vars(kind)["_on_step"]), None)
         if kind is None:
-            every = max((self._interval or 1) // self._n_lanes, 1)
+            every = max(self._interval // self._n_lanes, 1)
             return every - one.n_calls % every
         return max(_WAITS[kind](one, self._agent, self._n_lanes), 1)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -59,6 +60,9 @@ class TabularAgent(Agent):
         arguments = self._arguments(self._settings() | {"risk": self.risk})
         most = max(_MOST_REFIT_STEPS, _REFIT_STEPS_PER_CELL * int(model.dynamics.allowed.sum()))
         return type(self)(model, **arguments).learn(min(self.num_timesteps, most))
+
+    def earned_entries(self, observation: Any) -> Iterable[float]:
+        return self.spaces.earned_entries(observation)
 
     def note_env_used(self) -> None:
         self._black_box.in_step = False
@@ -144,7 +148,8 @@ class TabularAgent(Agent):
         return self._fingerprint.arrays(self.lanes) | {"feasible": self._feasible}
 
     @classmethod
-    def _made_from(cls, archive: Archive, lanes: Lanes | None, arguments: Record) -> Self:
+    def _made_from(cls, archive: Archive, env: Problem | None, arguments: Record) -> Self:
+        lanes = None if env is None else Lanes.of(env)
         with archive.blamed():
             spaces, fingerprint = Spaces.read(archive.metadata["spaces"]), Fingerprint.read(archive)
         if lanes and fingerprint.black_box is None:
@@ -244,7 +249,7 @@ def _warn_of_alterations(lanes: Lanes) -> None:
     if altered and lanes.spaces.layout.has_grid:
         raise ValueError(
             f"{altered} may change this env, so it could only be stepped, and a table cannot learn "
-            "real values that way; pass the Model or its plain env"
+            "real values that way; pass the Model or its plain env, or use DeepAgent"
         )
     if altered and lanes.is_single:
         warnings.warn(

@@ -9,9 +9,9 @@ from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.monitor import Monitor as EpisodeMonitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
+from risk_rl.envs.batches import lane_of
 from risk_rl.envs.model_env import Wrapper
 from risk_rl.planning.policies import observes_earned
-from risk_rl.stepping.drivers import lane_of
 from risk_rl.stepping.lanes import Lanes
 
 
@@ -82,7 +82,7 @@ class _ForAgent(VecEnvWrapper):
         if not self._adds_earned:
             return observations
         each = (lane_of(lane, observations) for lane in range(self.num_envs))
-        states = [*map(self._agent.spaces.earned_entries, each)]
+        states = [*map(self._agent.earned_entries, each)]
         return np.column_stack([self._t, states, self._earned])
 
 

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from risk_rl.cli.options import (
     add_grid_check,
@@ -10,10 +11,14 @@ from risk_rl.cli.options import (
     output_folder,
     settings_from,
     tell,
+    tell_of_network,
     value_of,
 )
 from risk_rl.support.checks import Default
 from risk_rl.support.shell import expanded
+
+if TYPE_CHECKING:
+    from risk_rl.experiments.running.settings import Settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -45,37 +50,35 @@ def run(args: Namespace) -> None:
     from risk_rl.experiments.comparing.entries import (
         BASELINES,
         BLACK_BOX_BASELINES,
+        TWIN,
         check_baselines,
+        needing_twins,
     )
     from risk_rl.experiments.comparing.task import Task
     from risk_rl.experiments.comparison import FILES
     from risk_rl.experiments.running.runs import load_policy
+    from risk_rl.planning.policies import takes_own_observations
     from risk_rl.support.files import claim_folder
 
     settings = settings_from(args)
     task = Task(settings.make_env(), settings.horizon, None)
     extras = check_baselines(filter(None, args.baselines.lower().split(",")), task.rules)
-    baselines = [*(BASELINES if task.model else BLACK_BOX_BASELINES), *task.rules, *extras]
-    env = ModelEnv(task.model) if task.model and not task.is_native else task.env
     agents = {path: load_policy(path, task.env) for path in expanded(args.agent or ())}
-    if not agents:
-        # Both learners, unless the objective is named or the nested one cannot take the measure.
-        if settings.objective == "nested" and (
-            "objective" in args or settings.measure not in ("entropic", "evar")
-        ):
-            agents["QBRM agent"] = settings.make_agent(env)
-        if settings.objective == "static" or "objective" not in args:
-            static = (
-                settings.for_static_agent() if agents else replace(settings, objective="static")
-            )
-            agents["static agent"] = static.make_agent(env)
+    has_network = settings.needs_network(task.env) or any(
+        map(takes_own_observations, agents.values())
+    )
+    is_tabled = task.model and not (task.is_native or has_network)
+    env = ModelEnv(task.model) if task.model and is_tabled else task.env
+    agents = agents or _learners(settings, env, is_named="objective" in args)
+    usual = BASELINES if task.model else BLACK_BOX_BASELINES if task.has_tables else ["random"]
+    baselines = [*usual, *task.rules, *[TWIN] * bool(needing_twins(agents)), *extras]
     folder = claim_folder(output_folder(args, "compare"), FILES, args.overwrite)
     comparison = compare(
         env,
         agents,
         settings.risk,
         baselines=baselines,
-        timesteps=settings.n_timesteps(task.horizon, compiled=bool(task.model)),
+        timesteps=settings.n_timesteps(task.horizon, compiled=bool(task.model) and not has_network),
         baseline_timesteps=args.baseline_timesteps,
         min_mean=args.min_mean,
         n_episodes=args.episodes,
@@ -88,3 +91,17 @@ def run(args: Namespace) -> None:
         check_grid=args.check_grid,
     )
     print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")
+
+
+def _learners(settings: "Settings", env: Any, is_named: bool) -> dict[str, Any]:
+    """Both, unless the objective is named, or the nested one cannot take the problem."""
+    agents = {}
+    can_nest = settings.measure not in ("entropic", "evar") and not settings.needs_network(env)
+    if settings.objective == "nested" and (is_named or can_nest):
+        agents["QBRM agent"] = settings.make_agent(env)
+    if settings.objective == "static" or not is_named:
+        static = settings.for_static_agent() if agents else replace(settings, objective="static")
+        agent = static.make_agent(env)
+        tell_of_network(agent, settings)
+        agents[f"{agent.NAME.lower()} agent"] = agent
+    return agents

@@ -42,6 +42,7 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
         shared: Record = {"type": value_of, "metavar": "N", "default": SUPPRESS}
         length("--iterations", help="passes over the horizon (default: 1e6)", **shared)
         length("--timesteps", help="single steps, in place of --iterations", **shared)
+        add("--algorithm", metavar="PPO", help="learn with a network: PPO, DQN or SAC")
         add("--sampler", choices=("auto", "none", "default", "paper"), help="default: auto")
         add("--exploration", type=float, metavar="CHANCE", help="of exploring (default: 0.45)")
 
@@ -66,6 +67,11 @@ def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings"
     return settings.with_values(
         flags | {f"env.{k}": value_of(v) for k, v in vars(args).get("env_arg", ())}
     )
+
+
+def tell_of_network(agent: object, settings: "Settings") -> None:
+    if (algorithm := getattr(agent, "algorithm", None)) and not settings.algorithm:
+        tell(f"{settings.env} is not finite, so the learner is DeepAgent, with {algorithm}.")
 
 
 def output_folder(args: Namespace, command: str) -> Path:

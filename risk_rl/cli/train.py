@@ -8,7 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from risk_rl.cli.options import add_output, add_settings, output_folder, settings_from
+from risk_rl.cli.options import (
+    add_output,
+    add_settings,
+    output_folder,
+    settings_from,
+    tell_of_network,
+)
 from risk_rl.support.shell import command
 
 if TYPE_CHECKING:
@@ -43,6 +49,7 @@ def _prepare(args: Namespace) -> "Run":
     if saved and ":" in settings.env and settings_from(args).env != settings.env:
         raise ValueError(f"this run imports code; to allow it, add {command('--env', saved.env)}")
     agent = settings.make_agent()  # First, so that a bad setting leaves no folder behind.
+    tell_of_network(agent, settings)
     return Run(settings, agent, output_folder(args, "train"), args.resume, args.overwrite)
 
 

@@ -3,6 +3,7 @@
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.feasible import NearestFeasible
 from risk_rl.envs.model_env import ModelEnv
+from risk_rl.envs.risk_averse import RiskAverse
 from risk_rl.envs.risk_directed import RiskDirectedSampling
 from risk_rl.envs.vector import ModelVectorEnv, register_model
 from risk_rl.sampling.basis import Basis
@@ -13,6 +14,7 @@ __all__ = [
     "ModelVectorEnv",
     "NearestFeasible",
     "ObserveEarned",
+    "RiskAverse",
     "RiskDirectedSampling",
     "register_model",
 ]

@@ -6,8 +6,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risk_rl.envs.finite_spaces import is_finite
 from risk_rl.envs.model_env import Env, Info, Step, Wrapper
 from risk_rl.envs.spaces import Observation, Spaces
+from risk_rl.model import Model
+
+_TINY = 1e-300
 
 
 class NearestFeasible(Wrapper, gym.utils.RecordConstructorArgs):
@@ -65,6 +69,41 @@ class _Replacing:
 def nearest(allowed: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     distances = abs(np.arange(allowed.shape[-1]) - numbers[..., None])
     return np.where(allowed, distances, allowed.shape[-1] + distances).argmin(axis=-1)
+
+
+def nearest_in_mask(space: gym.Space, action: Any, mask: Any) -> Any:
+    """The action itself if the mask allows it, or else the allowed one with the nearest number."""
+    if mask is None:
+        return action
+    if isinstance(space, gym.spaces.Discrete) and len(mask) == space.n:  # The usual case, quickly.
+        number = action - int(space.start)
+        if mask[number] or not any(mask):
+            return action
+        return int(nearest(np.asarray(mask, bool), np.asarray(number)) + space.start)
+    if not is_finite(space):
+        return action
+    spaces = Spaces.of_actions(space)
+    is_same = np.reshape(np.equal(spaces.all_actions, action), (spaces.n_actions, -1)).all(axis=1)
+    return spaces.all_actions[nearest(spaces.allowed_by(mask), np.asarray(is_same.argmax()))]
+
+
+def nearest_feasible(model: Model, observations: np.ndarray, actions: Any) -> np.ndarray:
+    """For a batch of a `ModelEnv`'s observations and actions."""
+    t, actions = np.minimum(observations[:, 0], model.horizon - 1).astype(int), np.array(actions)
+    if not model.real:
+        return nearest(model.dynamics.allowed[t, observations[:, 1]], actions)
+    if not (constraint := model.real.constraint):
+        return actions
+    states, parts = observations[:, 1:], model.layout.coordinates[1]
+    if not model.layout.actions.has_grid:
+        return nearest(constraint.masks(t, states, parts.points), actions)
+    rows = parts.chosen(actions, t.shape)
+    wrong = np.flatnonzero(~constraint.allows(t, states, rows))
+    if len(wrong):
+        gaps = (parts.points - rows[wrong, None]) / np.maximum(parts.high - parts.low, _TINY)
+        allowed = constraint.masks(t[wrong], states[wrong], parts.points)
+        rows[wrong] = parts.points[np.where(allowed, (gaps**2).sum(axis=2), np.inf).argmin(axis=1)]
+    return rows
 
 
 def _replaced(spaces: Spaces, actions: ArrayLike, allowed: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def advice_for(space: gym.Space, is_action: bool, is_part: bool = False) -> str:
     else:
         clip = "lambda x: x" if is_action else "lambda x: x.clip(low, high)"
         fix = (
-            "its bounds are infinite, so choose arrays low and high, and with gymnasium.wrappers "
+            "as its bounds are infinite, choose arrays low and high, and with gymnasium.wrappers "
             f"use Discretize{kind}(Transform{kind}(env, {clip}, Box(low, high)), bins=...)"
         )
     if is_part and isinstance(space, Box):
@@ -78,4 +78,4 @@ def advice_for(space: gym.Space, is_action: bool, is_part: bool = False) -> str:
             "bin that part with gymnasium.wrappers.TransformObservation, "
             "or drop it with FilterObservation"
         )
-    return f"got {space}; {fix}"
+    return f"got {space}; use DeepAgent, which takes real values, or {fix}"

@@ -14,9 +14,11 @@ from risk_rl.experiments.comparing.entries import (
     BLACK_BOX_BASELINES,
     NEED_A_MODEL,
     NEUTRAL,
+    TWIN,
     Entry,
     EntryMaker,
     check_baselines,
+    needing_twins,
 )
 from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
 from risk_rl.experiments.comparing.results import Results, balance
@@ -101,6 +103,7 @@ def compare(
         risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
             train for `baseline_timesteps`. The hedging env also has "delta", by default too.
+            A `DeepAgent` brings "twin": the same algorithm and budget, for the mean.
         nested_weights, static_weights: The tail's share at each point of the two frontiers.
         min_mean: Search for the most cautious static plan that keeps this mean, and recommend the
             safest policy that does.
@@ -122,25 +125,28 @@ def compare(
         Task(lanes, horizon, discount),
         next((a for a in agents if isinstance(a, StaticAgent)), None),
     )
+    twins = [TWIN] if needing_twins(policies or {}) else []
     if task.model is None:  # The defaults give way to what a black box allows.
         nested_weights = () if nested_weights is _NESTED_WEIGHTS else list(nested_weights)
         static_weights = (
             () if static_weights is _STATIC_WEIGHTS and not planner else list(static_weights)
         )
-        usual = [*(BLACK_BOX_BASELINES if task.has_tables else ["random"]), *task.rules]
+        usual = [*(BLACK_BOX_BASELINES if task.has_tables else ["random"]), *twins, *task.rules]
         baselines = usual if baselines is BASELINES else check_baselines(baselines, task.rules)
         if nested_weights or (static_weights and not planner) or {*baselines} & {*NEED_A_MODEL}:
             raise ValueError(
                 f"{lanes} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
                 "and no nested_weights, and static_weights needs a StaticAgent among the policies"
             )
-        if not task.has_tables and (learners := {*baselines} - {"random", *task.rules}):
+        if not task.has_tables and (learners := {*baselines} - {"random", TWIN, *task.rules}):
             raise ValueError(
                 f"the spaces of {lanes} are not finite, so it has no {learners.pop()} baseline; "
-                "train one yourself, and pass it among the policies"
+                "pass DeepAgent(env, Mean()) among the policies"
             )
-    baselines = [*baselines, *task.rules] if baselines is BASELINES else baselines
+    baselines = [*baselines, *twins, *task.rules] if baselines is BASELINES else baselines
     baselines = check_baselines(baselines, task.rules)
+    if TWIN in baselines and not twins:
+        raise ValueError("the baseline twin needs a cautious DeepAgent among the policies")
     alpha = strictest_alpha(stage_terms(risk, task.horizon))
     if check_grid:
         require_grid(task.model)
@@ -153,7 +159,7 @@ def compare(
         task,
         risk,
         alpha,
-        (n, 10_000 if isinstance(n_episodes, Default) else n),
+        (n, task.usual_episodes if isinstance(n_episodes, Default) else n),
         n_scenarios,
         whole_number("seed", seed, 0),
         None if timesteps is None else whole_number("timesteps", timesteps),
@@ -179,7 +185,10 @@ def compare(
     for label, policy in (policies or {}).items():
         add(label, maker.given, str(label), policy)
     for baseline in baselines:
-        add(baseline, maker.baseline, baseline)
+        if baseline != TWIN:
+            add(baseline, maker.baseline, baseline)
+    for group in needing_twins(policies or {}) if TWIN in baselines else ():
+        add("the same algorithm, risk-neutral", maker.twin, group)
     for weight in nested_weights:
         add(f"nested, weight {weight:g}", maker.frontier, "nested", weight)
     means = {

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from risk_rl.envs.faces import face_of
+from risk_rl.envs.feasible import nearest_feasible
 from risk_rl.envs.spaces import Observation
+from risk_rl.model import Model
+from risk_rl.planning.episodes import Chooser
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.grids.choosers import grid_policy_of
 from risk_rl.planning.plan import plan_of
@@ -16,17 +20,20 @@ from risk_rl.planning.policies import (
     is_table,
     n_arguments,
     observes_earned,
+    takes_own_observations,
 )
 from risk_rl.planning.renumbering import thresholds_for
 from risk_rl.planning.thresholds import action_at
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.stepping.waves import Actor
+from risk_rl.stepping.waves import Actor, LaneActor, lane_by_lane
 
 
 def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
     """Also the policy's own horizon, if it has one."""
+    if takes_own_observations(policy):
+        return _on_own_observations(lanes, policy), getattr(policy, "horizon", None)
     if not (is_table(policy) or plan_of(policy)):
-        return _Asking(lanes, policy).act, None
+        return lane_by_lane(_Asking(lanes, policy).act), None
     if lanes.model and lanes.model.real and not lanes.are_finite:
         raise ValueError(
             f"{', '.join(lanes.alterations)} changes the env's observations or actions, and a plan "
@@ -36,7 +43,7 @@ def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
         assert lanes.model
         on_grid = grid_policy_of(lanes.model, policy)
         assert on_grid
-        return _on_grid(lanes, on_grid), on_grid.thresholds.shape[0]
+        return lane_by_lane(_on_grid(lanes, on_grid)), on_grid.thresholds.shape[0]
     thresholds = thresholds_for(policy, lanes.spaces)
     table = thresholds.first_actions.tolist() if thresholds.ignores_earnings else None
     actions, heeds_masks = lanes.spaces.all_actions, getattr(policy, "HEEDS_MASKS", False)
@@ -48,12 +55,13 @@ def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
             action = allowed.argmax()  # As an agent's predict does, given its masks.
         return actions[action]
 
-    return look_up, thresholds.shape[0]
+    return lane_by_lane(look_up), thresholds.shape[0]
 
 
 def as_stepped_by_hand(lanes: Lanes, policy: Any) -> Policy:
     """A model's own episodes skip `ObserveEarned`, so mark a policy that would be under it."""
     is_undecided = not (is_table(policy) or hasattr(policy, "observation_space"))
+    is_undecided &= not takes_own_observations(policy)
     if lanes.earned_discount is None or not is_undecided or n_arguments(policy) > 1:
         return policy
     space = earned_space(lanes.model.layout if lanes.model else None)
@@ -67,7 +75,29 @@ def as_stepped_by_hand(lanes: Lanes, policy: Any) -> Policy:
     return of_observation
 
 
-def _on_grid(lanes: Lanes, policy: GridPolicy) -> Actor:
+def chooser_by_observations(model: Model, policy: Any) -> Chooser:
+    """`_on_own_observations`, for all of a model's episodes at once."""
+    face = face_of(model)
+
+    def choose(t: int, states: np.ndarray, earned: np.ndarray) -> np.ndarray:
+        observations = face.observe(t, states)
+        actions = nearest_feasible(model, observations, policy.act_on(t, observations, earned))
+        return model.layout.coordinates[1].chosen(actions, earned.shape) if model.real else actions
+
+    return choose
+
+
+def _on_own_observations(lanes: Lanes, policy: Any) -> Actor:
+    def act(t: int, running: dict[int, Observation], earned: list[float]) -> list[object]:
+        observations = [lanes.without_earned(lane, seen) for lane, seen in running.items()]
+        actions = policy.act_on(t, observations, np.array([earned[lane] for lane in running]))
+        each = actions.tolist() if getattr(actions, "ndim", 0) == 1 else actions
+        return [*map(lanes.nearest_allowed, running, each)]
+
+    return act
+
+
+def _on_grid(lanes: Lanes, policy: GridPolicy) -> LaneActor:
     n_parts = len(policy.layout.coordinates[0])
 
     def act(lane: int, t: int, observation: Observation, earned: float) -> object:

@@ -53,7 +53,8 @@ def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.n
 def is_table(policy: Policy) -> bool:
     """Whether `policy` is a table of actions, or holds one as its `policy`."""
     holds_one = isinstance(getattr(policy, "policy", None), np.ndarray)
-    return holds_one or not (hasattr(policy, "predict") or callable(policy))
+    can_act = hasattr(policy, "predict") or callable(policy) or takes_own_observations(policy)
+    return holds_one or not can_act
 
 
 def n_arguments(policy: Policy) -> int:
@@ -77,7 +78,12 @@ def observes_earned(policy: Any, layout: Layout | None = None) -> bool:
         wanted.shape,
         wanted.dtype,
     )
-    return is_earned or n_arguments(policy) == 3
+    return is_earned or n_arguments(policy) == 3 or takes_own_observations(policy)
+
+
+def takes_own_observations(policy: object) -> bool:
+    """Whether it acts by `act_on(t, observations, earned)`, on whatever its env shows."""
+    return hasattr(policy, "act_on")
 
 
 def require_no_earnings(policy: Policy, layout: Layout) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from risk_rl.envs.stack import Problem, agreed
 from risk_rl.model import Model
-from risk_rl.planning.actors import actor_for, as_stepped_by_hand
+from risk_rl.planning.actors import actor_for, as_stepped_by_hand, chooser_by_observations
 from risk_rl.planning.episodes import Chooser, Stages, final_totals, run_episodes
 from risk_rl.planning.grids.choosers import chooser_on_grid, grid_policy_of
 from risk_rl.planning.grids.edges import Reach
 from risk_rl.planning.plan import plan_of
-from risk_rl.planning.policies import Policy, actions_on, as_table, is_table
+from risk_rl.planning.policies import Policy, actions_on, as_table, is_table, takes_own_observations
 from risk_rl.planning.renumbering import thresholds_on
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.waves import global_draws_undone, step_episodes
@@ -96,6 +96,8 @@ def episodes(
 
 
 def chooser_of(model: Model, policy: Policy) -> Chooser:
+    if takes_own_observations(policy):
+        return chooser_by_observations(model, policy)
     if model.real:
         return chooser_on_grid(model, policy)
     if renumbered := thresholds_on(model, policy):

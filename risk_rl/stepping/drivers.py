@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import iterate
 
+from risk_rl.envs.batches import autoreset_mode_of, lane_of, stacked
 from risk_rl.envs.model_env import Info, Step
 from risk_rl.envs.spaces import Observation
 from risk_rl.envs.stack import wrappers_of
@@ -91,9 +92,7 @@ class GymnasiumVector(Driver):
         super().__init__(env)
         self.n_lanes = env.num_envs
         self.spaces = env.single_observation_space, env.single_action_space
-        # Vector envs of one class can share their metadata, so the attribute comes first.
-        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
+        self._mode = autoreset_mode_of(env)
         self._were_over = np.zeros(self.n_lanes, bool)
 
     def reset(self, seed: int) -> list[Start]:
@@ -188,16 +187,3 @@ class BaselinesVector(Driver):
     def _starts(self, batch: Observation) -> list[Start]:
         infos = self.env.unwrapped.reset_infos
         return [(lane_of(lane, batch), dict(info)) for lane, info in enumerate(infos)]
-
-
-def stacked(space: gym.Space, members: list[Any]) -> Any:
-    room: Any = create_empty_array(space, len(members))
-    return concatenate(space, members, room)
-
-
-def lane_of(lane: int, batch: Observation) -> Observation:
-    if isinstance(batch, dict):
-        return {key: lane_of(lane, part) for key, part in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(lane_of(lane, part) for part in batch)
-    return batch[lane]

@@ -12,6 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from risk_rl.envs import ModelVectorEnv
 from risk_rl.envs.faces import face_of
+from risk_rl.envs.feasible import nearest_in_mask
 from risk_rl.envs.model_env import Info
 from risk_rl.envs.spaces import Observation, Spaces
 from risk_rl.envs.stack import Problem, alterations, env_of, is_recorder, model_under, time_limit
@@ -40,6 +41,7 @@ class Lanes:
         self.n, (self.observation_space, self.action_space) = driver.n_lanes, driver.spaces
         self.is_single = isinstance(driver, Single)
         _refuse_drifting_rewards(driver)
+        _refuse_reshaped_rewards(driver)
         if self.is_single:
             self.model, self.time_limit = model_under(self.env), time_limit(self.env)
             self.alterations = alterations(self.env)
@@ -130,6 +132,10 @@ class Lanes:
         """`mask`, as a boolean for each action's number."""
         return self._action_spaces.allowed_by(self.mask(lane))
 
+    def nearest_allowed(self, lane: int, action: Any) -> Any:
+        """For a learner that knows no masks."""
+        return nearest_in_mask(self.action_space, action, self.mask(lane))
+
     @contextmanager
     def true_distribution(self) -> Iterator[None]:
         """Switch off risk-directed sampling, wherever it stands."""
@@ -173,6 +179,8 @@ class Lanes:
                 if self.mask(lane) is not None:
                     return self._action_spaces.action_of(self.allowed(lane).argmax())
             return self._any_actions.sample()
+        if isinstance(action, np.ndarray) and action.shape == self.action_space.shape:
+            return action
         is_in_parts = isinstance(action, tuple | dict)
         if self.model and (self.model.real or is_in_parts) and self._has_models_actions:
             actions = self.model.layout.coordinates[1]
@@ -213,6 +221,14 @@ def _refuse_drifting_rewards(driver: Driver) -> None:
         raise ValueError(
             f"{names[0]} rescales rewards as it goes, which changes what is risky; remove it, "
             "since the agents cope with rewards of any size"
+        )
+
+
+def _refuse_reshaped_rewards(driver: Driver) -> None:
+    if driver.has("reshaped_for") or any("reshaped_for" in vars(x) for x in driver.outer_layers()):
+        raise ValueError(
+            "RiskAverse reshapes rewards for another library's learner; give the env without it, "
+            "and score that learner as wrapper.policy_of(learner)"
         )
 
 

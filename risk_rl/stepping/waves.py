@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,9 +11,9 @@ from risk_rl.envs.spaces import Observation
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import number_in
 
-Actor = Callable[
-    [int, int, Observation, float], object
-]  # From the lane, t, observation and earned.
+# The actions of the running lanes, from t, their observations by lane, and all lanes' earnings.
+Actor = Callable[[int, dict[int, Observation], list[float]], Iterable[object]]
+LaneActor = Callable[[int, int, Observation, float], object]  # Lane, t, observation and earned.
 _ENDLESS = 100_000  # Steps.
 _FEWEST_EPISODES = 10
 # Training draws its seeds below the first, and many envs hand theirs to what takes only 32 bits.
@@ -22,6 +22,10 @@ _SEEDS = 2**31, 2**32 - 2**16
 
 class WeightedError(ValueError):
     """The env does not draw from the true distribution."""
+
+
+def lane_by_lane(act: LaneActor) -> Actor:
+    return lambda t, running, earned: [act(i, t, seen, earned[i]) for i, seen in running.items()]
 
 
 def step_episodes(
@@ -54,8 +58,8 @@ def _wave(
     earned = [0.0] * lanes.n
     for t in range(horizon or _ENDLESS):
         actions: list[object] = [None] * lanes.n
-        for lane, observation in running.items():
-            actions[lane] = act(lane, t, observation, earned[lane])
+        for lane, action in zip(running, act(t, running, earned), strict=True):
+            actions[lane] = action
         moves = lanes.step(actions)
         for lane in list(running):
             step = moves[lane].step

@@ -14,7 +14,8 @@ import numpy as np
 from risk_rl.support.files import PathLike, atomic_write, plain
 
 File = PathLike | BinaryIO
-_VERSIONS = {"QBRMAgent": 1, "StaticAgent": 2, "StaticPlan": 2, "Solution": 1}  # Those written now.
+# Those written now.
+_VERSIONS = {"QBRMAgent": 1, "StaticAgent": 2, "StaticPlan": 2, "DeepAgent": 1, "Solution": 1}
 
 
 def write_archive(

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risk_rl.agents.advice import require_stable_baselines3
 from risk_rl.envs import NearestFeasible
 from risk_rl.envs.feasible import nearest
 from risk_rl.envs.model_env import Env, Info, ModelEnv, Step
@@ -108,14 +108,6 @@ class Network:
         return self.spaces.action_of(self.policy[t, state]), None
 
 
-def require_stable_baselines3(name: str) -> None:
-    if find_spec("stable_baselines3") is None:
-        raise ImportError(
-            f"the {name} baseline needs stable-baselines3, from the extra risk_rl[baselines]; "
-            "in the project's folder, run: pip install '.[baselines]'"
-        )
-
-
 @global_draws_undone()  # The library seeds the global generators.
 def train_deep(
     name: str,
@@ -129,7 +121,7 @@ def train_deep(
 
     It returns scalars to log, or None to stop. Its time is not counted in `seconds`.
     """
-    require_stable_baselines3(name)
+    require_stable_baselines3(f"the {name} baseline")
     import stable_baselines3 as sb3
     import torch
     from stable_baselines3.common.monitor import Monitor

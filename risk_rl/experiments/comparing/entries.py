@@ -2,20 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents import DeepAgent, QBRMAgent, StaticAgent
+from risk_rl.agents.advice import require_stable_baselines3
 from risk_rl.agents.base import Agent
 from risk_rl.agents.tabular import TabularAgent
 from risk_rl.experiments.comparing.baselines import (
     DEEP_BASELINES,
     Network,
     RandomPolicy,
-    require_stable_baselines3,
     train_deep,
 )
 from risk_rl.experiments.comparing.refits import has_seen, refit_optimum, refit_table
@@ -34,6 +34,7 @@ from risk_rl.support.files import PathLike, numbered_folder
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
 NEUTRAL, Q_LEARNING = "risk-neutral optimum", "Q-learning"
+TWIN, ANY_NEUTRAL = "twin", "risk-neutral "  # A DeepAgent's baseline, and how its name begins.
 NEED_A_MODEL, BLACK_BOX_BASELINES = ("optimum", "myopic"), ("q-learning", "random")
 _STOPS, _FEW_STOPS = 16, 4  # The points of a learning curve.
 
@@ -53,6 +54,7 @@ class Entry:
     curve: list[tuple[float, float, float]] = field(default_factory=list)
     in_sample: bool = False  # Whether it is scored on the very log that it was fitted to.
     refit: Refit | None = field(default=None, repr=False)  # How to fit it to part of a log.
+    twin_of: tuple[str, ...] = ()  # The agents that differ from it only in their caution.
 
     @property
     def label(self) -> str:
@@ -67,8 +69,8 @@ def check_baselines(names: Iterable[str], rules: Iterable[str] = ()) -> list[str
     """`rules` are those of the env itself."""
     names = list(dict.fromkeys(names.split(",") if isinstance(names, str) else names))
     for name in names:
-        if one_of("baseline", name, (*BASELINES, *DEEP_BASELINES, *rules)) in DEEP_BASELINES:
-            require_stable_baselines3(name)
+        if one_of("baseline", name, (*BASELINES, *DEEP_BASELINES, TWIN, *rules)) in DEEP_BASELINES:
+            require_stable_baselines3(f"the {name} baseline")
     return names
 
 
@@ -96,7 +98,9 @@ class EntryMaker:
         model = self.task.model
         return CrossValidation(model, self.alpha, self.seed) if model and model.log else None
 
-    def given(self, name: str, policy: Policy, kind: str = "given") -> Entry:
+    def given(
+        self, name: str, policy: Policy, kind: str = "given", timesteps: int | None = None
+    ) -> Entry:
         """An untrained agent is trained here, which gives it a learning curve."""
         if self.task.is_native:
             policy = as_stepped_by_hand(self.task.lanes, policy)
@@ -108,7 +112,7 @@ class EntryMaker:
             entry.refit = refit_table(policy, self.validation.model, self.risk)
         if isinstance(policy, Agent):
             if is_untrained:
-                self._train(entry, policy)
+                self._train(entry, policy, timesteps or self.timesteps)
             if (
                 is_untrained
                 and entry.in_sample
@@ -146,6 +150,13 @@ class EntryMaker:
         train_deep(name, task, self.baseline_timesteps, self.seed, self.tensorboard_log, watch)
         return entry
 
+    def twin(self, agents: dict[str, DeepAgent]) -> Entry:
+        """Their algorithm with their budget, for the mean."""
+        agent = next(iter(agents.values()))
+        twin = agent.neutral_twin(self.task.lanes, self.seed)
+        entry = self.given(ANY_NEUTRAL + agent.algorithm, twin, "baseline", agent.num_timesteps)
+        return replace(entry, twin_of=tuple(agents))
+
     def frontier(self, kind: str, weight: float) -> Entry:
         """The best "nested" or "static" policy that gives this weight to the tail."""
         name, risk = f"{kind}, weight {weight:g}", MeanCVaR(self.alpha, weight)
@@ -170,16 +181,16 @@ class EntryMaker:
         samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
         return Entry(name, kind, policy, samples, seconds, refit=refit_optimum(method, risk))
 
-    def _train(self, entry: Entry, agent: Agent) -> None:
+    def _train(self, entry: Entry, agent: Agent, timesteps: int | None) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
-            name = Q_LEARNING if entry.kind == "baseline" else agent.NAME
+            name = entry.name if entry.kind == "baseline" else agent.NAME
             agent.tensorboard_log = self.tensorboard_log
             agent.logbook.name = numbered_folder(self.tensorboard_log, name).name
         agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
-        timesteps = self.timesteps or 10**6 * (agent.horizon if agent.model else 1)
+        timesteps = timesteps or 10**6 * (agent.horizon if agent.model else 1)
         plans_slowly = agent.OBJECTIVE == "static" and bool(agent.model and agent.model.real)
-        n_stops = _FEW_STOPS if plans_slowly else _STOPS
+        n_stops = _FEW_STOPS if plans_slowly or isinstance(agent, DeepAgent) else _STOPS
         stops = np.geomspace(max(timesteps // 1000, 1), timesteps, n_stops).tolist()
 
         def watch(_: Agent) -> None:
@@ -203,6 +214,15 @@ class EntryMaker:
         scores = {"mean_reward": mean, "nested_value": nested}
         scores["static_cvar"] = CVaR(self.alpha)(totals)
         return {f"eval/{name}": x for name, x in scores.items() if not math.isnan(x)}
+
+
+def needing_twins(policies: Mapping[str, Policy]) -> list[dict[str, DeepAgent]]:
+    """The cautious DeepAgents, by name, in groups that can share a baseline."""
+    groups: dict[tuple, dict[str, DeepAgent]] = {}
+    for name, agent in policies.items():
+        if isinstance(agent, DeepAgent) and agent.risk != Mean():
+            groups.setdefault((agent.algorithm, agent.num_timesteps), {})[str(name)] = agent
+    return list(groups.values())
 
 
 def q_learner(task: Task, seed: int) -> QBRMAgent:

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.stack import Problem
-from risk_rl.experiments.comparing.entries import NEUTRAL, Q_LEARNING
+from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, NEUTRAL, Q_LEARNING
 from risk_rl.experiments.comparing.scores import SCORES, Result, dominates, gain, is_clear
 from risk_rl.measures.measures import Risk
 from risk_rl.model import Model
@@ -57,7 +57,9 @@ class Results:
     def neutral(self) -> Result:
         """The risk-neutral baseline, or without one the policy with the highest mean."""
         results = self.candidates
-        found = (r for name in (NEUTRAL, Q_LEARNING) for r in results if r.is_baseline(name))
+        found = (
+            r for name in (NEUTRAL, ANY_NEUTRAL, Q_LEARNING) for r in results if r.is_baseline(name)
+        )
         return next(found, None) or max(results, key=lambda result: result.mean.value)
 
     @property

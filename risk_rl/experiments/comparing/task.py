@@ -10,9 +10,22 @@ from risk_rl.envs import ModelEnv
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, agreed, horizon_of, tabled_model
 from risk_rl.model import Model
-from risk_rl.planning.policies import Policy, is_table, n_arguments, observes_earned
+from risk_rl.planning.policies import (
+    Policy,
+    is_table,
+    n_arguments,
+    observes_earned,
+    takes_own_observations,
+)
 from risk_rl.planning.rollouts import roll_out, totals_of
 from risk_rl.stepping.lanes import Lanes
+
+_EPISODES, _FEWEST_EPISODES, _STEPS = 10_000, 1000, 500_000  # To score a policy on a black box.
+
+
+def has_tables(lanes: Lanes) -> bool:
+    """Whether a table can be learned for it."""
+    return lanes.are_finite and bool(lanes.unaltered_model or not lanes.spaces.layout.has_grid)
 
 
 class Task:
@@ -27,13 +40,16 @@ class Task:
         given = agreed(lanes.model, "discount", discount)
         self.discount = next(x for x in (given, lanes.earned_discount, 1.0) if x is not None)
         self.is_native = lanes.unaltered_model is not None
+        self.has_tables = has_tables(lanes)
         # The env's own rules of thumb, by name, which serve as baselines.
         self.rules: dict[str, Policy] = base.rules if isinstance(base, ModelEnv) else {}
 
     @property
-    def has_tables(self) -> bool:
-        """Whether a table can be learned for it."""
-        return self.lanes.are_finite and (self.is_native or not self.lanes.spaces.layout.has_grid)
+    def usual_episodes(self) -> int:
+        """Where no table serves, policies are slow to ask, so long episodes are fewer."""
+        if self.has_tables:
+            return _EPISODES
+        return int(np.clip(_STEPS // self.horizon, _FEWEST_EPISODES, _EPISODES))
 
     @cached_property
     def model(self) -> Model | None:
@@ -53,6 +69,7 @@ class Task:
     def model_for(self, policy: Policy) -> Model | None:
         """None for a policy that must see the env's own observations or masks."""
         is_by_number = is_table(policy) or observes_earned(policy) or n_arguments(policy) > 1
+        is_by_number &= not takes_own_observations(policy)
         return self.model if self.is_native or is_by_number else None
 
     def totals(self, policy: Policy, sizes: tuple[int, int], seed: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from risk_rl.experiments.comparing.entries import NEUTRAL, Q_LEARNING
+from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING
 from risk_rl.experiments.comparing.results import Results
 from risk_rl.experiments.comparing.scores import Estimate, Result, gain, is_clear
 from risk_rl.experiments.reporting.formatting import (
@@ -27,7 +27,23 @@ def recommendation(comparison: Results) -> list[str]:
     chosen = comparison.recommended
     choice = f'Recommendation: use "{chosen.name}". {_KINDS.get(chosen.kind, "")}'.strip()
     sureness = _sureness_on_log(comparison) if comparison.log else [_sureness(comparison)]
-    return [choice, _trade(comparison), *sureness, _rule(comparison)]
+    return [choice, _trade(comparison), *sureness, *_caution(comparison), _rule(comparison)]
+
+
+def _caution(comparison: Results) -> list[str]:
+    """What it did for each DeepAgent, beside its twin."""
+    lines, scale = [], scale_of(comparison)
+    for twin in comparison.results.values():
+        for agent in map(comparison.results.__getitem__, twin.twin_of):
+            tail = gain(agent, twin, comparison.alpha, 1)
+            verdict = "made it safer" if tail.low > 0 else "bought nothing that we can measure"
+            lines.append(
+                f'Caution {verdict}: against "{twin.name}", which had as much training, '
+                f'"{agent.name}" takes the average {_change(agent, twin, "mean", scale)}, and the '
+                f"worst episodes {_change(agent, twin, 'static_cvar', scale)}. Training with "
+                "another seed would give other figures."
+            )
+    return lines
 
 
 def _trade(comparison: Results) -> str:
@@ -39,7 +55,9 @@ def _trade(comparison: Results) -> str:
             f"{worst} is {number(chosen.static_cvar.value, scale)}. "
             "It gives up none of the average for safety."
         )
-    role = "aims only at" if neutral.is_baseline(NEUTRAL, Q_LEARNING) else "has the best result on"
+    role = (
+        "aims only at" if neutral.is_baseline(ANY_NEUTRAL, Q_LEARNING) else "has the best result on"
+    )
     mean, tail = _gains(comparison)
     return (
         f'Against "{neutral.name}", which {role} the average, it '

@@ -6,7 +6,7 @@ from functools import partial
 
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
-from risk_rl.experiments.comparing.entries import NEUTRAL, Q_LEARNING
+from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING
 from risk_rl.experiments.comparing.results import Results
 from risk_rl.experiments.comparing.scores import SCORES, Estimate, Result
 from risk_rl.experiments.reporting import plots
@@ -131,7 +131,7 @@ def _groups(comparison: Results) -> dict[str, list[Result]]:
         kind = result.kind
         if kind == "given" and isinstance(result.policy, Agent):
             kind = "agent"
-        elif result.is_baseline(NEUTRAL, Q_LEARNING, "DQN", "PPO"):
+        elif result.is_baseline(ANY_NEUTRAL, Q_LEARNING, "DQN", "PPO"):
             kind = "neutral"
         groups[_GROUPS[kind]].append(result)
     for kind in ("static", "nested"):

@@ -33,7 +33,7 @@ def held_out_summary(
     }
     found = {}
     for name, policy in policies.items():
-        refit = policy.refitted if isinstance(policy, TabularAgent) else refits[name]
+        refit = policy.refitted if isinstance(policy, TabularAgent) else refits.get(name)
         found[name] = validation.validate(policy, refit, scores)
     subject, neutral = next(iter(found.values())), found["risk-neutral"]
     changes = {

@@ -4,7 +4,7 @@ import time
 import warnings
 from pathlib import Path
 
-from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents import DeepAgent, QBRMAgent, StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.agents.pacing import signals_held
 from risk_rl.envs.model_env import Env
@@ -44,7 +44,7 @@ class Run:
                     f"{folder} holds a run with another {', '.join(changed)}; go on with it by "
                     "--resume alone, choose another folder, or replace it with --overwrite"
                 )
-            agent = type(agent).load(self.folder / "agent.npz", agent.env)
+            agent = agent.reloaded_from(self.folder / "agent.npz")
         else:
             claim_folder(folder, FILES, overwrite)
         self.agent, agent.tensorboard_log = agent, self.folder
@@ -74,7 +74,8 @@ class Run:
         agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
         summary, policies = summarize(self.settings, agent)
-        write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
+        if not isinstance(agent, DeepAgent):
+            write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
         if isinstance(agent, StaticAgent):
             agent.save(self.folder / "agent.npz")  # Now with its plan.
             plan_to_save(agent.plan, summary).save(self.folder / "plan.npz")
@@ -98,8 +99,7 @@ def saved_settings(folder: PathLike) -> Settings:
 
 
 def load_policy(path: PathLike, env: Env) -> Policy:
-    """A saved agent of either kind, or a plan."""
-    kind = Archive(path, "QBRMAgent", "StaticAgent", "StaticPlan").kind
-    if kind == "StaticPlan":
-        return StaticPlan.load(path)
-    return (StaticAgent if kind == "StaticAgent" else QBRMAgent).load(path, env)
+    """A saved agent of any kind, or a plan."""
+    agents = {kind.__name__: kind for kind in (QBRMAgent, StaticAgent, DeepAgent)}
+    kind = Archive(path, *agents, "StaticPlan").kind
+    return StaticPlan.load(path) if kind == "StaticPlan" else agents[kind].load(path, env)

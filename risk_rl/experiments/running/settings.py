@@ -13,16 +13,18 @@ from typing import Any, Self
 
 import gymnasium as gym
 
-from risk_rl.agents import QBRMAgent, StaticAgent
+from risk_rl.agents import DeepAgent, QBRMAgent, StaticAgent
 from risk_rl.agents.base import Agent
+from risk_rl.agents.deep.options import ACTIONS
 from risk_rl.agents.qbrm.stepsizes import restore_stepsize
 from risk_rl.envs import ModelEnv, RiskDirectedSampling
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import agreed, env_of, model_of, model_under, sampler_of, tabled_model
-from risk_rl.experiments.comparing.task import Task
+from risk_rl.experiments.comparing.task import Task, has_tables
 from risk_rl.measures import MeanCVaR, RiskMeasure
 from risk_rl.measures.description import MEASURES
 from risk_rl.model import Model
+from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import one_of, whole_number
 from risk_rl.support.files import PathLike, Record, plain
 
@@ -53,6 +55,7 @@ class Settings:
     objective: str = "nested"
     aversion: float | None = None
     timesteps: int | None = None
+    algorithm: str | None = None
     env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -65,6 +68,8 @@ class Settings:
             raise ValueError("give iterations or timesteps, not both")
         # One spelling, so that weights 1 and 1.0 are one run.
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
+        if self.algorithm is not None:
+            checked["algorithm"] = one_of("algorithm", str(self.algorithm).upper(), ACTIONS)
         for name in (*_LENGTHS, "horizon", "scenarios", "seed"):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), int(name != "seed"))
@@ -162,28 +167,43 @@ class Settings:
         return env
 
     def make_agent(self, env: Env | None = None) -> Agent:
+        """A static objective gets a `DeepAgent` if an algorithm is named, or no table would do."""
         env = env or self.make_env()
-        has_density = (model := model_under(env)) and model.density
-        wants_sampler = has_density if self.sampler == "auto" else self.sampler != "none"
-        if wants_sampler and not sampler_of(env):
-            env = RiskDirectedSampling(
-                env, method="paper" if self.sampler == "paper" else "default"
-            )
+        common: Record = {"seed": self.seed, "horizon": self.horizon}
         options: Record = {name: getattr(self, name) for name in _FOR_NESTED}
         if self.objective == "nested":
+            if self.needs_network(env):
+                cause = "--algorithm" if self.algorithm else f"{self.env}, with real values,"
+                raise ValueError(
+                    f"{cause} is for DeepAgent, which guards the total; add --objective static"
+                )
             options["stepsize"] = restore_stepsize(self.stepsize)
-            return QBRMAgent(env, self.risk, seed=self.seed, horizon=self.horizon, **options)
+            return QBRMAgent(self._with_sampler(env), self.risk, **common, **options)
         if changed := [name for name in options if options[name] != getattr(Settings(), name)]:
             raise ValueError(
                 f"the static learner takes no {' or '.join(changed)}; remove that setting"
             )
-        return StaticAgent(env, self.risk, seed=self.seed, horizon=self.horizon)
+        if not self.needs_network(env):
+            return StaticAgent(self._with_sampler(env), self.risk, **common)
+        if self.sampler not in ("auto", "none"):
+            raise ValueError("DeepAgent takes no sampler; remove that setting")
+        return DeepAgent(self.make_env, self.risk, self.algorithm or "PPO", **common)
+
+    def needs_network(self, env: Env) -> bool:
+        return bool(self.algorithm) or not has_tables(Lanes(env))
 
     def for_static_agent(self) -> Self:
         """Without what only the nested learner takes."""
         return self.with_values(
             {name: getattr(Settings(), name) for name in _FOR_NESTED} | {"objective": "static"}
         )
+
+    def _with_sampler(self, env: Env) -> Env:
+        has_density = (model := model_under(env)) and model.density
+        wants_sampler = has_density if self.sampler == "auto" else self.sampler != "none"
+        if not wants_sampler or sampler_of(env):
+            return env
+        return RiskDirectedSampling(env, method="paper" if self.sampler == "paper" else "default")
 
     def _construct(self, arguments: Record) -> Env:
         module, colon, attribute = self.env.partition(":")

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from risk_rl.agents import QBRMAgent
+from risk_rl.agents import DeepAgent, QBRMAgent
 from risk_rl.agents.base import Agent
-from risk_rl.experiments.comparing.entries import Q_LEARNING, q_learner
+from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING, q_learner
 from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
 from risk_rl.experiments.comparing.scores import estimates
 from risk_rl.experiments.comparing.task import Task
@@ -50,7 +50,7 @@ def summarize(
 ) -> tuple[Record, dict[str, Policy]]:
     """The summary of an agent, on its own env, or of a model; and the policies that it scores.
 
-    For a black box, `has_baseline` is whether to train Q-learning beside the agent.
+    For a black box, `has_baseline` is whether to train a risk-neutral learner beside the agent.
     """
     summary: Record = {"objective": repr(settings.risk), "settings": settings.as_values()}
     agent = subject if isinstance(subject, Agent) else None
@@ -62,9 +62,10 @@ def summarize(
         summary["timesteps"] = subject.num_timesteps
         summary["iterations"] = subject.num_timesteps // subject.horizon
         task = Task(subject.env, subject.horizon, subject.discount)
-        if not task.model:
+        if not (task.model and task.model_for(subject)):
             if has_baseline:
-                policies[Q_LEARNING] = q_learner(task, settings.seed).learn(subject.num_timesteps)
+                name, baseline = _baseline_for(subject, task, settings.seed)
+                policies[name] = baseline.learn(subject.num_timesteps)
             return summary | _rolled_out(task, policies, settings.alpha), policies
         optima = subject.optima_of(task.model, settings.scenarios)  # The same noise for any seed.
     model = optima.model
@@ -93,6 +94,12 @@ def summarize(
     elif isinstance(scorer.best, StaticPlan):
         summary["policies"] = _anchored(summary["policies"], scorer.best.value)
     return summary, policies
+
+
+def _baseline_for(agent: Agent, task: Task, seed: int) -> tuple[str, Agent]:
+    if isinstance(agent, DeepAgent):
+        return ANY_NEUTRAL + agent.algorithm, agent.neutral_twin(task.lanes, seed)
+    return Q_LEARNING, q_learner(task, seed)
 
 
 def plan_to_save(plan: StaticPlan, summary: Record, name: str = "agent") -> StaticPlan:
@@ -140,10 +147,8 @@ def _black_box_text(summary: Record, alpha: float) -> list[str]:
             for name, row in scores.items()
         ]
         lines += ["", columns(["policy", "mean", f"static CVaR {alpha:g}"], rows), ""]
-        lines += [
-            f"Q-learning is risk-neutral. +/- is a 95% interval, from {summary['episodes']:,} "
-            "fresh episodes."
-        ]
+        neutral = "Q-learning is risk-neutral. " * (Q_LEARNING in scores)
+        lines += [f"{neutral}+/- is a 95% interval, from {summary['episodes']:,} fresh episodes."]
     return lines
 
 
