@@ -1,9 +1,13 @@
+import os
+
 import gymnasium as gym
 import pytest
 from hypothesis import settings
 
 import risk_rl  # noqa: F401 (registers the envs)
 
+# Tests share the cores, and torch's threads would wait for each other a hundred times as long.
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -25,7 +25,7 @@ def blocks(page, language):
 def test_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
-    if "stable_baselines3" in code:
+    if "stable_baselines3" in code or "DeepAgent" in code:
         pytest.importorskip("stable_baselines3")
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
     assert bool(capsys.readouterr().out) == ("print(" in code)

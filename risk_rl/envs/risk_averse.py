@@ -51,7 +51,7 @@ class RiskAverse(Reshaping, Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, risk=risk, target=target, discount=discount)
         if not isinstance(env, gym.Env):
             raise TypeError(f"wrap an env, such as gym.make(id) or ModelEnv(model), not {env!r}")
-        Wrapper.__init__(self, env)
+        gym.Wrapper.__init__(self, env)
         self.observation_space = self._set_up(env, env.observation_space, 1, risk, target, discount)
         if env.has_wrapper_attr("action_masks"):
             self.action_masks = env.get_wrapper_attr("action_masks")

@@ -1,7 +1,7 @@
 """`DeepAgent`: what a user holds. It imports torch only once one is made."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -161,6 +161,22 @@ class DeepAgent(Agent):
     def report(self) -> Report:
         return self._training.env.report() if self._training else Report(np.zeros(1, int), [])
 
+    def __getstate__(self) -> Record:
+        """torch cannot copy a learner at work, so a copy gets what a file would."""
+        training = self._training
+        learned = training and (training.sizes.budget, training.arrays())
+        return super().__getstate__() | {"_training": None, "learned": learned}
+
+    def __setstate__(self, state: Record) -> None:
+        learned = state.pop("learned")
+        vars(self).update(state)
+        if learned:
+            self._resume(*learned)
+
+    def _resume(self, budget: int, arrays: Mapping[str, np.ndarray]) -> None:
+        self._training = self._new_training(budget)
+        self._training.restore(arrays)
+
     @property
     def _trained(self) -> "Training":
         if self._training is None:
@@ -257,7 +273,6 @@ class DeepAgent(Agent):
             agent._setting = replace(setting, model=agent._setting.model)
             agent._saved_setting = archive.metadata["setting"]
             if budget := archive.metadata["budget"]:
-                agent._training = agent._new_training(budget)
-                agent._training.restore(archive.arrays)
+                agent._resume(budget, archive.arrays)
             agent._restore(archive)
         return agent

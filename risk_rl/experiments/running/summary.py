@@ -36,6 +36,7 @@ from risk_rl.stepping.waves import WeightedError
 from risk_rl.support.files import PathLike, Record
 from risk_rl.support.shell import own_command
 
+_MOST_EPISODES, _MOST_STEPS = 50_000, 300_000.0  # To score a policy on a black box.
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
 
@@ -122,7 +123,7 @@ def _anchored(scores: Record, best_value: float) -> Record:
 
 
 def _rolled_out(task: Task, policies: dict[str, Policy], alpha: float) -> Record:
-    scores, n_episodes, n_steps = {}, 50_000, 300_000.0
+    scores, n_episodes, n_steps = {}, _MOST_EPISODES, _MOST_STEPS
     for name, policy in policies.items():
         try:
             totals = roll_out(
