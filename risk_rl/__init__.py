@@ -6,9 +6,21 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as _gym
 
 if TYPE_CHECKING:
-    from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, Mix, QuantileMeasure, VaR
+    from risk_rl.agents.loading import load
+    from risk_rl.measures import (
+        Chance,
+        CVaR,
+        Entropic,
+        EVaR,
+        Mean,
+        MeanCVaR,
+        Mix,
+        QuantileMeasure,
+        VaR,
+    )
     from risk_rl.model import Grid, Model
     from risk_rl.planning import (
+        Solution,
         StaticPlan,
         evaluate,
         myopic_policy,
@@ -22,6 +34,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CVaR",
+    "Chance",
     "EVaR",
     "Entropic",
     "Grid",
@@ -30,9 +43,11 @@ __all__ = [
     "Mix",
     "Model",
     "QuantileMeasure",
+    "Solution",
     "StaticPlan",
     "VaR",
     "evaluate",
+    "load",
     "myopic_policy",
     "percent_optimal",
     "simulate",
@@ -63,7 +78,7 @@ _register_built_ins()
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `risk-rl --help` does not wait for numba."""
     if name in __all__:
-        for package in ("measures", "model", "planning"):
+        for package in ("measures", "model", "planning", "agents.loading"):
             module = import_module(f"risk_rl.{package}")
             if name in module.__all__:
                 return getattr(module, name)

@@ -1,15 +1,12 @@
 """The manual's Python blocks run, page by page, and its links and commands exist."""
 
-import math
 import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
-from quantecon.markov import DiscreteDP
 
-from risk_rl import Mean, Model, cli, solve
+from risk_rl import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,15 +26,6 @@ def test_code_runs(page, tmp_path, monkeypatch, capsys):
         pytest.importorskip("stable_baselines3")
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
     assert bool(capsys.readouterr().out) == ("print(" in code)
-
-
-def test_the_endless_recipe_agrees_with_policy_iteration():
-    (code,) = (b for b in blocks(ROOT / "docs/your-own-problem.md", "python") if "endless" in b)
-    names = {"np": np, "math": math, "solve": solve, "Model": Model, "Mean": Mean}
-    exec(code, names)
-    truth = DiscreteDP(names["R"], names["Q"], names["discount"]).solve("policy_iteration")
-    assert names["endless"].policy[0].tolist() == truth.sigma.tolist()
-    np.testing.assert_allclose(names["endless"].value[0], truth.v, rtol=0, atol=names["tolerance"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

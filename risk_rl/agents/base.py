@@ -24,7 +24,7 @@ from risk_rl.compiling.pipelines import announced
 from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.stack import Problem, agreed, horizon_of
 from risk_rl.measures.description import describe
-from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
+from risk_rl.measures.measures import Floor, Risk, alpha_of, strictest_alpha
 from risk_rl.model import Model
 from risk_rl.planning.optimality import Optima, Scores
 from risk_rl.planning.policies import Policy
@@ -32,6 +32,7 @@ from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.archives import Archive, File
 from risk_rl.support.checks import number_in, whole_number
 from risk_rl.support.files import PathLike, Record
+from risk_rl.support.horizons import require_finite_total
 
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 
@@ -47,6 +48,7 @@ class Agent(Saving, advice.Advice):
     """
 
     OBJECTIVE: ClassVar[str]  # "nested" or "static"
+    subject_to: Floor | None = None
     _is_learning = False
 
     def __init__(
@@ -54,7 +56,7 @@ class Agent(Saving, advice.Advice):
         env: Problem | Lanes | None,
         risk: Risk,
         seed: int | None,
-        horizon: int | None,
+        horizon: float | None,
         discount: float | None,
         tensorboard_log: PathLike | None,
         verbose: int,
@@ -66,11 +68,12 @@ class Agent(Saving, advice.Advice):
         self.lanes = lanes = None if env is None else Lanes.of(env)
         self._eval_lanes = None if eval_env is None else Lanes.of(eval_env)
         model, limit = (lanes.model, lanes.time_limit) if lanes else (None, None)
-        self.horizon = horizon_of(model, horizon, limit, lanes)
+        self.horizon = self._horizon_on(model, horizon, limit)
         discount = agreed(model, "discount", discount)
         if discount is None and lanes and self.OBJECTIVE == "static":
             discount = lanes.earned_discount
         self.discount = number_in("discount", 1.0 if discount is None else discount, "[0, 1]")
+        require_finite_total(self.horizon, self.discount)
         self._risk, self.tensorboard_log = copy.copy(risk), tensorboard_log
         self._seed = None if seed is None else whole_number("seed", seed, 0)
         *self._rngs, self._predict_rng = np.random.default_rng(self._seed).spawn(5)
@@ -98,7 +101,9 @@ class Agent(Saving, advice.Advice):
     @property
     def num_episodes(self) -> int:
         """On a model, every `horizon` timesteps count as one."""
-        return self.num_timesteps // self.horizon if self.model else int(self._tally["episodes"][0])
+        if self.model:
+            return self.num_timesteps // self.model.n_stages
+        return int(self._tally["episodes"][0])
 
     @property
     def samples(self) -> int:
@@ -234,6 +239,9 @@ class Agent(Saving, advice.Advice):
     def _is_between_episodes(self) -> bool:
         """Whether its env could be used now, with nothing lost."""
 
+    def _horizon_on(self, model: Model | None, given: float | None, limit: int | None) -> float:
+        return horizon_of(model, given, limit, self.lanes)
+
     def _prepare(self, n_steps: int) -> None:
         """Hear that a run of so many timesteps begins."""
 
@@ -303,7 +311,9 @@ class Agent(Saving, advice.Advice):
         assert self.lanes
         risk, alpha = self._measures()
         if self.model and (given is None or given.unaltered_model is self.model):
-            found, optima = evaluator_on_model(self.model, self.optima, risk, self.OBJECTIVE, alpha)
+            found, optima = evaluator_on_model(
+                self.model, self.optima, risk, self.OBJECTIVE, alpha, self.subject_to
+            )
             self.optima = self.optima or optima
             return found
         lanes, limits = given or self.lanes.unrecorded(), (self.horizon, self.discount, n_steps)
@@ -313,7 +323,7 @@ class Agent(Saving, advice.Advice):
 
     def _measures(self) -> tuple[Risk, float]:
         """To score it by: an objective, and the level of the static CVaR."""
-        own = self.risk, strictest_alpha(stage_terms(self.risk, self.horizon))
+        own = self.risk, strictest_alpha(self.risk, alpha_of(self.subject_to))
         return self.logbook.measures or own
 
     def _open_log(self, n_steps: int, name: str | None) -> Monitor:

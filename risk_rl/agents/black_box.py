@@ -67,6 +67,15 @@ class Pupil(NamedTuple):
     role: Callable[[], int]
 
 
+class Pace(NamedTuple):
+    longest: int  # The steps after which an episode is cut off.
+    lesson: int  # The most steps that wait to be learned from.
+
+    def unlearned(self, steps: list) -> np.ndarray:
+        first = (len(steps) - 1) // self.lesson * self.lesson
+        return np.array(steps[first:], float).reshape(-1, 5)
+
+
 class _Lane:
     """Where one lane's episode stands."""
 
@@ -87,11 +96,9 @@ class BlackBox:
     Without an env, it only keeps what a saved agent knew of one.
     """
 
-    def __init__(
-        self, lanes: Lanes | None, spaces: Spaces, horizon: int, tally: np.ndarray
-    ) -> None:
+    def __init__(self, lanes: Lanes | None, spaces: Spaces, pace: Pace, tally: np.ndarray) -> None:
         self._env: Any = lanes
-        self._spaces, self._horizon, self._tally = spaces, horizon, tally
+        self._spaces, self._pace, self._tally = spaces, pace, tally
         self._sampler = sampler_of(lanes.env if lanes else None)
         self._lanes = [_Lane(number) for number in range(lanes.n if lanes else 1)]
         self._waiting: deque[tuple[_Lane, int | None, Move]] = deque()
@@ -141,7 +148,7 @@ class BlackBox:
             n_states, n_actions = self._spaces.n_states, self._spaces.n_actions
             steps = np.reshape(episode.steps, (-1, 5))[:, :3]
             in_range = (steps >= 0) & (steps < (n_states, n_actions, n_states))
-            if len(steps) >= self._horizon or not in_range.all():
+            if len(steps) >= self._pace.longest or not in_range.all():
                 raise ValueError("its unfinished episode is out of range")
 
     def _step_all(self, pupil: Pupil, rng: np.random.Generator) -> None:
@@ -174,11 +181,13 @@ class BlackBox:
         transition, is_over = self._read(lane, len(steps), action, step, pupil.discount)
         steps.append(transition)
         self._tally["timesteps"][0] += 1
-        if is_over or len(steps) == self._horizon:
+        if is_over or len(steps) == self._pace.longest:
             self._finish(lane, pupil)
+        elif len(steps) % self._pace.lesson == 0:
+            pupil.learn(self._pace.unlearned(steps), lane.episode.role)
 
     def _state_at(self, t: int, observation: Observation) -> int:
-        if self._spaces.has_time and observation[0] != t:
+        if self._spaces.has_time and not self._spaces.is_endless and observation[0] != t:
             raise ValueError(f"at step {t} the observation was {observation}, not [t, state]")
         return self._env.state_of(observation)
 
@@ -206,14 +215,15 @@ class BlackBox:
         if self.episode:
             return self._retrace(self._lanes[0], self.episode, pupil)
         cut = [lane.episode.steps for lane in self._lanes if lane.episode and lane.episode.steps]
-        if sum(map(len, cut)) > (self._tally["timesteps"][0] - self._began_at) / 2:
+        is_lost = not self._spaces.is_endless  # An endless episode is cut off in any case.
+        if is_lost and sum(map(len, cut)) > (self._tally["timesteps"][0] - self._began_at) / 2:
             warnings.warn(
                 "a vector env's episodes start anew with each call of learn and each evaluation on "
                 "it, and that cut most of them short; learn for more timesteps at a time",
                 stacklevel=2,
             )
         for steps in cut:  # They teach, but are not counted as episodes.
-            pupil.learn(np.array(steps, float), 0)
+            pupil.learn(self._pace.unlearned(steps), 0)
         for lane in self._lanes:
             lane.episode = None
 
@@ -232,7 +242,7 @@ class BlackBox:
         assert lane.episode
         steps, tally = lane.episode.steps, self._tally[0]
         role = lane.episode.role if was_retraced else 0
-        sizes = pupil.learn(np.array(steps, float).reshape(-1, 5), role)
+        sizes = pupil.learn(self._pace.unlearned(steps), role)
         if self._sampler and was_retraced and sizes is not None:
             self._sampler.adapt(sizes)
         tally["episodes"] += 1

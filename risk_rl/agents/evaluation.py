@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_rl.agents.monitor import N_RECORDS
 from risk_rl.measures import CVaR, Mean, RiskMeasure
-from risk_rl.measures.measures import Risk
+from risk_rl.measures.measures import Floor, Risk
 from risk_rl.model import Model
 from risk_rl.planning.optimality import Optima, Scorer, Scores
 from risk_rl.planning.policies import Policy
@@ -19,6 +19,7 @@ from risk_rl.stepping.waves import WeightedError, global_draws_undone
 _FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
 _FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
 _CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one record may take.
+_SWEEPS = 30  # That an endless problem's one stage typically takes.
 _CALLS_PER_STEP = 1000  # Episodes get this many times fewer steps.
 
 
@@ -32,7 +33,7 @@ class Rollouts:
         self,
         lanes: Lanes,
         is_on_own_env: bool,
-        horizon: int,
+        horizon: float,
         discount: float,
         n_steps: int,
         alpha: float,
@@ -77,15 +78,21 @@ def _measures_for(alpha: float, risk: Risk | None) -> dict[str, RiskMeasure]:
 
 
 def evaluator_on_model(
-    model: Model, optima: Optima | None, risk: Risk, objective: str, alpha: float
+    model: Model,
+    optima: Optima | None,
+    risk: Risk,
+    objective: str,
+    alpha: float,
+    floor: Floor | None,
 ) -> tuple[Scorer, Optima]:
     """It uses the `optima` that are at hand, unless they have too many scenarios."""
     budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
-    n_scenarios = int(np.clip(budget / math.prod(model.shape), _FEWEST_SCENARIOS, _MOST_SCENARIOS))
+    n_cells = math.prod(model.shape) * (_SWEEPS if model.is_endless else 1)
+    n_scenarios = int(np.clip(budget / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
     if model.real:  # Its draws are condensed, so their number costs little.
         n_scenarios = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
     if not (optima and optima.serves(model, min(n_scenarios, optima.n_scenarios))):
         optima = Optima(model, n_scenarios)
-    affordable = budget / _CALLS_PER_STEP / model.horizon
+    affordable = budget / _CALLS_PER_STEP / model.n_steps
     n_episodes = max(int(min(affordable, optima.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
-    return Scorer(optima, risk, objective, alpha, n_episodes), optima
+    return Scorer(optima, risk, objective, alpha, n_episodes, floor), optima

@@ -1,8 +1,10 @@
 """What the agents that learn tables share: finite spaces, on a model or a black box."""
 
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from risk_rl.agents import exploring
 from risk_rl.agents.base import Agent
-from risk_rl.agents.black_box import BlackBox, Pupil, Situation
+from risk_rl.agents.black_box import BlackBox, Pace, Pupil, Situation
 from risk_rl.agents.callbacks import Report
 from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.fingerprint import Fingerprint
@@ -24,6 +26,7 @@ from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.translation import UNKNOWN, Translation, translation_for
 from risk_rl.support.archives import Archive
 from risk_rl.support.files import Record
+from risk_rl.support.horizons import stages_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,10 +45,11 @@ class TabularAgent(Agent):
         super().__init__(None if isinstance(env, Spaces) else env, *arguments)
         lanes = self.lanes
         self.spaces: Spaces = lanes.spaces if lanes else env  # type: ignore[assignment]
-        self.shape = self.horizon, self.spaces.n_states, self.spaces.n_actions
+        self.spaces = replace(self.spaces, is_endless=self.horizon == math.inf)
+        self.shape = self._n_stages(), self.spaces.n_states, self.spaces.n_actions
         self._feasible = np.ones(self.shape[2], bool)
         if lanes and lanes.model:
-            if lanes.model.shape == self.shape:
+            if lanes.model.shape[1:] == self.shape[1:]:
                 self._feasible = lanes.model.feasible
             _warn_of_alterations(lanes)
             self.model = lanes.unaltered_model
@@ -53,7 +57,7 @@ class TabularAgent(Agent):
         sampler = sampler_of(self.env)
         self._mixture = sampler.fresh_mixture() if sampler else None
         self._fingerprint = Fingerprint.of(lanes, self.model is None)
-        self._black_box = BlackBox(lanes, self.spaces, self.horizon, self._tally)
+        self._black_box = BlackBox(lanes, self.spaces, self._pace(), self._tally)
 
     def refitted(self, model: Model) -> Self:
         """A new agent with this one's settings, that has learned as long on part of a log."""
@@ -94,6 +98,13 @@ class TabularAgent(Agent):
     @abstractmethod
     def _adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:
         """Take over what a log has taught. The last two have own numbers for the log's."""
+
+    @abstractmethod
+    def _n_stages(self) -> int:
+        """Of its tables."""
+
+    def _pace(self) -> Pace:
+        return Pace(self.shape[0], self.shape[0])
 
     def _next_role(self) -> int:
         """What a black box's next episode is for, if the agent has several kinds."""
@@ -176,7 +187,8 @@ class TabularAgent(Agent):
             _, n_normals, _, width = archive.arrays["sampler_normals"].shape
             model = self.lanes and self.lanes.model
             width = model.dynamics.noise_size if model else width
-            self._mixture = Mixture.empty(method, self.shape, n_normals, width)
+            shape = stages_in(self.horizon), *self.shape[1:]
+            self._mixture = Mixture.empty(method, shape, n_normals, width)
         super()._restore(archive)
         if self.lanes is None:
             self._feasible = archive.arrays["feasible"].astype(bool)

@@ -13,6 +13,7 @@ from risk_rl.envs.batches import lane_of
 from risk_rl.envs.model_env import Wrapper
 from risk_rl.planning.policies import observes_earned
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.horizons import steps_in
 
 
 def vec_env_of(agent: Any) -> Any:
@@ -30,10 +31,9 @@ def for_agent(agent: Any, vector: Any) -> Any:
     """With episodes that end at the horizon, and with the earnings if `predict` needs those."""
     lanes = Lanes(vector)
     longest = min(lanes.time_limit or np.inf, lanes.model.horizon if lanes.model else np.inf)
+    is_longer = longest > steps_in(agent.horizon, agent.discount)
     adds_earned = observes_earned(agent) and lanes.earned_discount is None
-    return (
-        _ForAgent(vector, agent, adds_earned) if adds_earned or longest > agent.horizon else vector
-    )
+    return _ForAgent(vector, agent, adds_earned) if adds_earned or is_longer else vector
 
 
 class _Lent(Wrapper):
@@ -66,12 +66,13 @@ class _ForAgent(VecEnvWrapper):
         self._earned += self._agent.discount**self._t * rewards
         self._totals += rewards
         self._t += 1
-        for lane in np.flatnonzero(~dones & (self._t >= self._agent.horizon)).tolist():
+        longest = steps_in(self._agent.horizon, self._agent.discount)
+        for lane in np.flatnonzero(~dones & (self._t >= longest)).tolist():
             dones[lane] = True
             infos[lane] |= {
                 "TimeLimit.truncated": True,
                 "terminal_observation": copy.deepcopy(lane_of(lane, observations)),
-                "episode": {"r": self._totals[lane], "l": self._agent.horizon, "t": 0.0},
+                "episode": {"r": self._totals[lane], "l": longest, "t": 0.0},
             }
             ((start, _),) = self.venv.env_method("reset", indices=lane)
             _put(observations, lane, start)

@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--agent",
         action="append",
         metavar="FILE",
-        help="a saved agent or plan, instead of training",
+        help="a saved agent, plan or solution, instead of training",
     )
     add("--min-mean", type=float, metavar="X", help="find the best tail with at least this mean")
     add(
@@ -45,38 +45,37 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    from risk_rl.agents.loading import load
     from risk_rl.envs import ModelEnv
     from risk_rl.experiments import compare
-    from risk_rl.experiments.comparing.entries import (
-        BASELINES,
-        BLACK_BOX_BASELINES,
-        TWIN,
-        check_baselines,
-        needing_twins,
-    )
+    from risk_rl.experiments.comparing.entries import check_baselines, needing_twins
+    from risk_rl.experiments.comparing.roster import usual_baselines
     from risk_rl.experiments.comparing.task import Task
     from risk_rl.experiments.comparison import FILES
-    from risk_rl.experiments.running.runs import load_policy
+    from risk_rl.measures import MeanCVaR
     from risk_rl.planning.policies import takes_own_observations
     from risk_rl.support.files import claim_folder
 
     settings = settings_from(args)
     task = Task(settings.make_env(), settings.horizon, None)
     extras = check_baselines(filter(None, args.baselines.lower().split(",")), task.rules)
-    agents = {path: load_policy(path, task.env) for path in expanded(args.agent or ())}
+    agents = {path: load(path, task.env) for path in expanded(args.agent or ())}
     has_network = settings.needs_network(task.env) or any(
         map(takes_own_observations, agents.values())
     )
     is_tabled = task.model and not (task.is_native or has_network)
     env = ModelEnv(task.model) if task.model and is_tabled else task.env
     agents = agents or _learners(settings, env, is_named="objective" in args)
-    usual = BASELINES if task.model else BLACK_BOX_BASELINES if task.has_tables else ["random"]
-    baselines = [*usual, *task.rules, *[TWIN] * bool(needing_twins(agents)), *extras]
+    baselines, floor = (
+        [*usual_baselines(task, bool(needing_twins(agents))), *extras],
+        settings.floor,
+    )
     folder = claim_folder(output_folder(args, "compare"), FILES, args.overwrite)
     comparison = compare(
         env,
         agents,
-        settings.risk,
+        settings.risk if floor is None else MeanCVaR(settings.alpha),
+        subject_to=floor,
         baselines=baselines,
         timesteps=settings.n_timesteps(task.horizon, compiled=bool(task.model) and not has_network),
         baseline_timesteps=args.baseline_timesteps,
@@ -91,6 +90,8 @@ def run(args: Namespace) -> None:
         check_grid=args.check_grid,
     )
     print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")
+    if (policy := folder / "recommended.npz").exists():
+        print(f"Recommended policy: {policy}")
 
 
 def _learners(settings: "Settings", env: Any, is_named: bool) -> dict[str, Any]:

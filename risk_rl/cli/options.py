@@ -12,7 +12,7 @@ from risk_rl.support.files import Record, numbered_folder
 if TYPE_CHECKING:
     from risk_rl.experiments.running.settings import Settings
 
-_MEASURES = ("mean", "var", "cvar", "mean_cvar", "entropic", "evar")
+_MEASURES = ("mean", "var", "cvar", "mean_cvar", "entropic", "evar", "chance")
 
 
 def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
@@ -32,6 +32,9 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
     add("--alpha", type=float, help="confidence level; 0.99, the default, looks at the worst 1%%")
     add("--weight", type=float, help="the share given to the tail (default: 0.5)")
     add("--aversion", type=float, help="of the entropic measure, per unit of reward")
+    add("--at-least", type=float, metavar="X", help="seek the best chance of a total of at least X")
+    floors = '"cvar(0.95) >= -500", "var(0.95) >= 0", "chance(0) >= 95%%" or "mean >= 250"'
+    add("--subject-to", action="append", metavar="FLOOR", help=f"in quotes, like {floors}")
 
     method = parser.add_argument_group("method", argument_default=SUPPRESS)
     add = method.add_argument
@@ -64,6 +67,8 @@ def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings"
     for path in args.files:
         settings = settings.with_file(path)
     flags = {f.name: vars(args)[f.name] for f in fields(Settings) if f.name in args}
+    if len(flags.get("subject_to", ())) == 1:  # More are refused, and not dropped.
+        (flags["subject_to"],) = flags["subject_to"]
     return settings.with_values(
         flags | {f"env.{k}": value_of(v) for k, v in vars(args).get("env_arg", ())}
     )

@@ -29,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     with _stopping_cleanly() as running:
+        from risk_rl.experiments.reporting.formatting import wrapped
         from risk_rl.experiments.running.summary import summary_text
 
         running.append(training := _prepare(args))
@@ -36,6 +37,8 @@ def run(args: Namespace) -> None:
         print(f"{verb} in {training.folder}", flush=True)
         summary = training.finish(progress_bar=sys.stderr.isatty())
     print(f"\n{summary_text(summary, training.folder)}")
+    if summary.get("caveat"):
+        print(wrapped([summary["caveat"]]))
     print(f"\nCurves: {command('tensorboard', '--logdir', training.folder)}")
 
 

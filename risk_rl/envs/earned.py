@@ -42,9 +42,10 @@ class ObserveEarned(Wrapper, gym.utils.RecordConstructorArgs):
         usual = model.discount if model else 1.0
         self.discount = number_in("discount", usual if discount is None else discount, "[0, 1]")
         self._t, self._earned = 0, 0.0
-        low, high = [0, 0], [model.horizon if model else NO_LIMIT, self._spaces.n_states]
+        low, high = [0.0, 0.0], [0.0, self._spaces.n_states]
         if isinstance(space := env.observation_space, gym.spaces.Box) and self._spaces.has_time:
             low, high = space.low.tolist(), space.high.tolist()
+        high[0] = min(model.horizon, NO_LIMIT) if model else NO_LIMIT
         bounds = np.array([*low, -NO_LIMIT]), np.array([*high, NO_LIMIT])
         self.observation_space = gym.spaces.Box(*bounds, dtype=np.float64)
         # A vector env can tell an attribute of its lanes, but not their class.

@@ -17,7 +17,8 @@ from risk_rl.model import Model
 from risk_rl.model.dynamics import Noise
 from risk_rl.model.parts import Parts
 from risk_rl.sampling.basis import Basis
-from risk_rl.support.checks import checked_horizon, number_in, whole_number
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.horizons import finite_horizon
 
 _SHORTAGE_PROBABILITIES = (0.1, 0.05, 0.02, 0.01, 0.01, 0.001, 0.001)
 
@@ -107,7 +108,7 @@ class EnergyBiddingEnv(ModelEnv):
             -shock.inv_cdf(number_in("a shortage probability", p, "(0, 1)")) for p in chances
         ]
 
-        times = np.arange(checked_horizon(horizon)) + number_in("price_shift", price_shift)
+        times = np.arange(finite_horizon(horizon)) + number_in("price_shift", price_shift)
         season = np.sin(2 * np.pi * number_in("price_cycles", price_cycles) * times / horizon)
         means = (
             number_in("price_mean", price_mean)

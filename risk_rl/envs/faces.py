@@ -78,7 +78,7 @@ def face_of(model: Model) -> Face:
 class ByNumbers(Face):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.observation_space = MultiDiscrete([model.horizon + 1, model.n_states])
+        self.observation_space = MultiDiscrete([model.n_stages + 1, model.n_states])
         self.action_space = Discrete(model.n_actions)
         self.first_state, self._allowed = model.initial_state, model.dynamics.allowed
 
@@ -140,7 +140,7 @@ class ByValues(Face):
         self._process, self._states, self._actions = model.real, *model.layout.coordinates
         low = np.where(self._states.is_real, -_ANY_FLOAT32, 0)
         high = np.where(self._states.is_real, _ANY_FLOAT32, np.maximum(self._states.high, 1))
-        bounds = np.append(0, low), np.append(model.horizon, high)
+        bounds = np.append(0, low), np.append(model.n_stages, high)
         self.observation_space = Box(*bounds, dtype=np.float64)
         self.first_state = self._states.one_row(model.initial_state)
         self.has_masks = not model.layout.actions.has_grid

@@ -89,7 +89,7 @@ def nearest_in_mask(space: gym.Space, action: Any, mask: Any) -> Any:
 
 def nearest_feasible(model: Model, observations: np.ndarray, actions: Any) -> np.ndarray:
     """For a batch of a `ModelEnv`'s observations and actions."""
-    t, actions = np.minimum(observations[:, 0], model.horizon - 1).astype(int), np.array(actions)
+    t, actions = np.minimum(observations[:, 0], model.n_stages - 1).astype(int), np.array(actions)
     if not model.real:
         return nearest(model.dynamics.allowed[t, observations[:, 1]], actions)
     if not (constraint := model.real.constraint):

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.model import Grid, Model
 from risk_rl.model.dynamics import Noise
-from risk_rl.support.checks import checked_horizon, number_in, whole_number
+from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.horizons import finite_horizon
 
 _DEVIATIONS = 4.0  # Of the last price's logarithm, that the grid reaches to either side.
 
@@ -66,7 +67,7 @@ class HedgingEnv(ModelEnv):
         log_drift = number_in("drift", drift) * day - deviation**2 / 2
         parameters = Parameters(log_drift, deviation, number_in("cost", cost, "[0, inf)"))
         strike = number_in("strike", strike, "(0, inf)")
-        price, horizon = number_in("price", price, "(0, inf)"), checked_horizon(horizon)
+        price, horizon = number_in("price", price, "(0, inf)"), finite_horizon(horizon)
         self._strike, self._deviation = strike, deviation
 
         reach = math.exp(_DEVIATIONS * deviation * math.sqrt(horizon) + abs(log_drift) * horizon)

@@ -60,7 +60,7 @@ class InventoryEnv(ModelEnv):
     def __init__(
         self,
         *,
-        horizon: int = 8,
+        horizon: float = 8,
         capacity: int = 20,
         case_size: int = 4,
         surge_probability: float = 0.03,
@@ -70,6 +70,7 @@ class InventoryEnv(ModelEnv):
         order_cost: float = 2.0,
         holding_cost: float = 0.8,
         shortage_cost: float = 12.0,
+        discount: float = 1.0,
         initial_distribution: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
@@ -86,6 +87,7 @@ class InventoryEnv(ModelEnv):
         )
         model = Model(
             horizon=horizon,
+            discount=discount,
             n_states=Parts.listed({"stock": range(parameters.capacity + 1)}),
             n_actions=Parts.listed(
                 {"cases": range(parameters.capacity // parameters.case_size + 1)}

@@ -52,7 +52,7 @@ class MaintenanceEnv(ModelEnv):
     def __init__(
         self,
         *,
-        horizon: int = 12,
+        horizon: float = 12,
         max_wear: int = 6,
         new_failure_probability: float = 0.00001,
         worn_failure_probability: float = 0.08,
@@ -60,6 +60,7 @@ class MaintenanceEnv(ModelEnv):
         repair_cost: float = 15.0,
         replace_cost: float = 30.0,
         failure_cost: float = 200.0,
+        discount: float = 1.0,
         initial_distribution: ArrayLike | None = None,
         render_mode: str | None = None,
     ) -> None:
@@ -77,6 +78,7 @@ class MaintenanceEnv(ModelEnv):
         )
         model = Model(
             horizon=horizon,
+            discount=discount,
             n_states=Parts.listed({"wear": range(len(chances))}),
             n_actions=Parts.listed({"action": ["run", "repair", "replace"]}),
             initial_distribution=initial_distribution,

@@ -18,7 +18,7 @@ Step = tuple[np.ndarray, float, bool, bool, Info]
 
 
 class ModelEnv(Env):
-    """Observations are [t, state]. The episode terminates at the horizon.
+    """Observations are [t, state]. The episode terminates at the horizon; without one, t is 0.
 
     Rewards are not discounted, and the last one includes the terminal reward. Feasible actions are
     in `info["action_mask"]` and `action_masks()`; any other action is an error.
@@ -61,7 +61,7 @@ class ModelEnv(Env):
         return self._observe()
 
     def step(self, action: Any) -> Step:
-        model, face, t = self.model, self.face, len(self._rewards)
+        model, face, t = self.model, self.face, self._stage
         if not self._states or t == model.horizon:
             raise gym.error.ResetNeeded("the episode is over or has not begun; call reset() first")
         state = self._states[-1]
@@ -73,13 +73,15 @@ class ModelEnv(Env):
         state, reward = face.step(t, state, action, noise)
         self._states.append(state)
         self._rewards.append(reward)
+        if model.is_endless and not self.render_mode:  # They would grow for ever.
+            del self._states[:-1], self._rewards[:-1]
         observation, info = self._observe()
         return observation, reward, t + 1 == model.horizon, False, info
 
     def action_masks(self) -> np.ndarray:
         """The feasible actions now, as booleans, for MaskablePPO."""
         state = self._states[-1] if self._states else self.face.first_state
-        return self.face.masks(min(len(self._rewards), self.model.horizon - 1), state)
+        return self.face.masks(min(self._stage, self.model.n_stages - 1), state)
 
     def render(self) -> Any:
         return self.picture_of(self._states, self._rewards)
@@ -101,8 +103,12 @@ class ModelEnv(Env):
             else self._picture(states, rewards, caption)
         )
 
+    @property
+    def _stage(self) -> int:
+        return self.model.stage_at(len(self._rewards))
+
     def _observe(self) -> tuple[np.ndarray, Info]:
-        observation = self.face.observe(len(self._rewards), self._states[-1])
+        observation = self.face.observe(self._stage, self._states[-1])
         return observation, self._mask_info()
 
     def _mask_info(self) -> Info:
@@ -123,6 +129,7 @@ class ModelEnv(Env):
             tops[0].set_ylim(-0.5, self.model.n_states - 0.5)
         tops[0].set_title(literal(caption), fontsize=9 if self.model.real else None)
         bottom.bar(np.arange(len(rewards)) + 0.5, rewards)
-        bottom.set(xlabel="t", ylabel="reward", xlim=(-0.2, self.model.horizon + 0.2))
+        end = max(self.model.n_stages, len(rewards))
+        bottom.set(xlabel="t", ylabel="reward", xlim=(-0.2, end + 0.2))
         canvas.draw()
         return np.array(canvas.buffer_rgba())[..., :3].copy()

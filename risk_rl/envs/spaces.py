@@ -27,6 +27,7 @@ from risk_rl.model import Model
 from risk_rl.model.labels import Lookup
 from risk_rl.model.parts import Layout
 from risk_rl.support.files import Record
+from risk_rl.support.horizons import stages_in
 
 Observation = Any
 
@@ -49,6 +50,7 @@ class Spaces:
     action_shape: tuple[int, ...] = ()  # Of a MultiDiscrete action, whose parts are in `layout`.
     action_dtype: str = field(default="int64", compare=False)
     takes_labels: bool = field(default=False, compare=False)  # In place of numbers, as a log may.
+    is_endless: bool = field(default=False, compare=False)  # Then a policy takes any t.
 
     @classmethod
     def of_spaces(cls, space: gym.Space, actions: Any, model: Model | None = None) -> Self:
@@ -94,12 +96,11 @@ class Spaces:
         return cls.of_layout(model.horizon, model.layout, bool(model.log and model.log.has_ids))
 
     @classmethod
-    def of_layout(cls, horizon: int, layout: Layout, takes_labels: bool = False) -> Self:
+    def of_layout(cls, horizon: float, layout: Layout, takes_labels: bool = False) -> Self:
         """Those of a `Model`, or of a log."""
-        sizes = horizon + 1, layout.states.size
-        return cls(
-            (2,), (0, 0), sizes, True, 0, layout.actions.size, layout, takes_labels=takes_labels
-        )
+        sizes = stages_in(horizon) + 1, layout.states.size
+        spaces = cls((2,), (0, 0), sizes, True, 0, layout.actions.size, layout)
+        return replace(spaces, takes_labels=takes_labels, is_endless=horizon == math.inf)
 
     @classmethod
     def read(cls, saved: Record) -> Self:

@@ -9,7 +9,7 @@ from risk_rl.envs.earned import ObserveEarned
 from risk_rl.envs.model_env import Env, ModelEnv, Wrapper
 from risk_rl.envs.risk_directed import RiskDirectedSampling
 from risk_rl.model import Model
-from risk_rl.support.checks import checked_horizon
+from risk_rl.support.horizons import checked_horizon
 
 Problem = Model | Env | str  # Text is a registered id. To step, a vector env will do too.
 _HARMLESS = (
@@ -60,7 +60,7 @@ def alterations(env: Env) -> list[str]:
     return names + altering_wrappers(env, model.horizon if model else 0)
 
 
-def altering_wrappers(env: Env, horizon: int) -> list[str]:
+def altering_wrappers(env: Env, horizon: float) -> list[str]:
     """The names of the wrappers that may change what happens in the first `horizon` steps."""
     names = []
     for wrapper in wrappers_of(env):
@@ -79,7 +79,7 @@ def unaltered_model(problem: Problem) -> Model | None:
     return model if model and not alterations(env) else None
 
 
-def tabled_model(env: Env, horizon: int, discount: float = 1.0) -> Model:
+def tabled_model(env: Env, horizon: float, discount: float = 1.0) -> Model:
     """The model of a toy-text env's table `P`. It raises a ValueError where that is not the env."""
     if altered := altering_wrappers(env, horizon):
         raise ValueError(
@@ -96,9 +96,9 @@ def agreed(model: Model | None, name: str, given: float | None) -> float | None:
     return getattr(model, name) if model else given
 
 
-def horizon_of(model: Model | None, given: int | None, limit: int | None, name: object) -> int:
+def horizon_of(model: Model | None, given: float | None, limit: int | None, name: object) -> float:
     """The model's, or else the one given, or else the time limit."""
-    steps = agreed(model, "horizon", given)
+    steps = agreed(model, "horizon", None if given is None else checked_horizon(given))
     if (steps := limit if steps is None else steps) is None:
         raise ValueError(f"{name} has no time limit, so pass horizon=..., the steps in an episode")
     return checked_horizon(steps)

@@ -61,7 +61,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             rewards = np.zeros(self.num_envs)
         else:
             self._states, rewards = self._face.advance(
-                self._t, self._states, np.asarray(actions), self.np_random
+                self._stage, self._states, np.asarray(actions), self.np_random
             )
             self._t += 1
             self._history += [(self._states, rewards)] * bool(self.render_mode)
@@ -83,10 +83,14 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
     def action_masks(self) -> np.ndarray:
         """(envs, actions) booleans."""
-        return self._face.masks(min(self._t, self.model.horizon - 1), self._states)
+        return self._face.masks(min(self._stage, self.model.n_stages - 1), self._states)
+
+    @property
+    def _stage(self) -> int:
+        return self.model.stage_at(self._t)
 
     def _observe(self) -> tuple[np.ndarray, Info]:
-        observations = self._face.observe(self._t, self._states)
+        observations = self._face.observe(self._stage, self._states)
         if not self._face.has_masks:
             return observations, {}
         masks = self.action_masks().view(np.int8)

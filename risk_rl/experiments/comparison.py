@@ -1,5 +1,6 @@
 """How much of the mean does a policy give up, and for how much less tail?"""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -11,27 +12,29 @@ from risk_rl.agents.base import Agent
 from risk_rl.envs.stack import Problem
 from risk_rl.experiments.comparing.entries import (
     BASELINES,
-    BLACK_BOX_BASELINES,
-    NEED_A_MODEL,
+    FOR_GOAL,
     NEUTRAL,
     TWIN,
+    UNDER_FLOOR,
     Entry,
     EntryMaker,
-    check_baselines,
     needing_twins,
 )
 from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
 from risk_rl.experiments.comparing.results import Results, balance
-from risk_rl.experiments.comparing.scores import Result, score
+from risk_rl.experiments.comparing.roster import NESTED_WEIGHTS, STATIC_WEIGHTS, Roster, roster_for
+from risk_rl.experiments.comparing.scores import Result, estimate_of, score
 from risk_rl.experiments.comparing.task import Task
-from risk_rl.experiments.reporting import report
-from risk_rl.measures import MeanCVaR
-from risk_rl.measures.measures import Risk, stage_terms, strictest_alpha
+from risk_rl.experiments.reporting import report, takeaway
+from risk_rl.measures import Chance, CVaR, Mean, MeanCVaR
+from risk_rl.measures.measures import PAIRS, Floor, Risk, alpha_of, stage_terms, strictest_alpha
+from risk_rl.planning.floor_report import is_kept
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.nested import optimum
 from risk_rl.planning.optimality import Optima
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import totals_of
+from risk_rl.planning.static.floors.trades import Trade, trade_for
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import Default, number_in, whole_number
 from risk_rl.support.files import PathLike, claim_folder, write_csv, write_text
@@ -39,8 +42,9 @@ from risk_rl.support.files import PathLike, claim_folder, write_csv, write_text
 if TYPE_CHECKING:
     import pandas as pd
 
-FILES = ("results.csv", "report.html")
-_NESTED_WEIGHTS, _STATIC_WEIGHTS = (0.05, 0.1, 0.2, 0.5, 1.0), (0.2, 0.4, 0.6, 0.8, 1.0)
+FILES = ("results.csv", "report.html", *takeaway.FILES)
+_RISK = MeanCVaR()
+_MOST_AIMS = 3  # At a floor, until these episodes too show that it is kept.
 _EPISODES = Default(200_000)
 
 
@@ -48,10 +52,11 @@ class Comparison(Results):
     """Results by policy name. Printed or shown in a notebook, it gives its advice and its table."""
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
-        """Write results.csv and report.html, and return the report's path."""
+        """Write results.csv, report.html and the recommended policy. Return the report's path."""
         folder = claim_folder(folder, FILES, overwrite)
         write_csv(folder / "results.csv", self.rows())
-        write_text(folder / "report.html", report.report_page(self))
+        caveat = takeaway.write_recommended(self, folder)
+        write_text(folder / "report.html", report.report_page(self, caveat))
         return folder / "report.html"
 
     def to_frame(self) -> "pd.DataFrame":
@@ -70,11 +75,12 @@ class Comparison(Results):
 def compare(
     env: Problem,
     policies: Mapping[str, Policy] | None = None,
-    risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
+    risk: Risk = _RISK,
     *,
     baselines: Iterable[str] = BASELINES,
-    nested_weights: Iterable[float] = _NESTED_WEIGHTS,
-    static_weights: Iterable[float] = _STATIC_WEIGHTS,
+    nested_weights: Iterable[float] = NESTED_WEIGHTS,
+    static_weights: Iterable[float] = STATIC_WEIGHTS,
+    subject_to: Floor | None = None,
     min_mean: float | None = None,
     timesteps: int | None = None,
     baseline_timesteps: int = 200_000,
@@ -83,7 +89,7 @@ def compare(
     seed: int = 0,
     tensorboard_log: PathLike | None = None,
     progress: Callable[[str], object] = lambda name: None,
-    horizon: int | None = None,
+    horizon: float | None = None,
     discount: float | None = None,
     name: str | None = None,
     check_grid: bool = False,
@@ -100,13 +106,15 @@ def compare(
         policies: By name: whatever `simulate` takes. An untrained agent is trained first, as
             Q-learning is, for `timesteps`: by default a million iterations, or steps of a black
             box.
-        risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier.
+        risk: Gives the nested value, and the alpha of VaR, static CVaR and the frontier. A
+            `Chance` is a goal, and the policy that is likeliest to reach it is recommended.
         baselines: From "optimum", "q-learning", "myopic", "random", "dqn" and "ppo". The last two
             train for `baseline_timesteps`. The hedging env also has "delta", by default too.
             A `DeepAgent` brings "twin": the same algorithm and budget, for the mean.
         nested_weights, static_weights: The tail's share at each point of the two frontiers.
-        min_mean: Search for the most cautious static plan that keeps this mean, and recommend the
-            safest policy that does.
+        subject_to: A floor. It adds the best plan that keeps it, and recommends the policy with the
+            best mean that does, or under a floor on the mean the safest.
+        min_mean: The same as `subject_to=Mean() >= min_mean`, but no error if nothing keeps it.
         progress: Called with each policy's name before its work starts.
         horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
         name: What the report calls the problem. By default its id.
@@ -116,112 +124,128 @@ def compare(
         raise TypeError(
             f'policies must map names to policies, like {{"mine": agent}}, got {policies!r}'
         )
-    agents = [policy for policy in (policies or {}).values() if isinstance(policy, Agent)]
+    policies = policies or {}
+    agents = [policy for policy in policies.values() if isinstance(policy, Agent)]
     lanes = Lanes(env)
     if agents and not lanes.model:
         horizon = agents[0].horizon if horizon is None else horizon
         discount = agents[0].discount if discount is None else discount
-    task, planner = (
-        Task(lanes, horizon, discount),
-        next((a for a in agents if isinstance(a, StaticAgent)), None),
-    )
-    twins = [TWIN] if needing_twins(policies or {}) else []
-    if task.model is None:  # The defaults give way to what a black box allows.
-        nested_weights = () if nested_weights is _NESTED_WEIGHTS else list(nested_weights)
-        static_weights = (
-            () if static_weights is _STATIC_WEIGHTS and not planner else list(static_weights)
-        )
-        usual = [*(BLACK_BOX_BASELINES if task.has_tables else ["random"]), *twins, *task.rules]
-        baselines = usual if baselines is BASELINES else check_baselines(baselines, task.rules)
-        if nested_weights or (static_weights and not planner) or {*baselines} & {*NEED_A_MODEL}:
-            raise ValueError(
-                f"{lanes} is a black box, so it has no {' or '.join(NEED_A_MODEL)} baseline "
-                "and no nested_weights, and static_weights needs a StaticAgent among the policies"
-            )
-        if not task.has_tables and (learners := {*baselines} - {"random", TWIN, *task.rules}):
-            raise ValueError(
-                f"the spaces of {lanes} are not finite, so it has no {learners.pop()} baseline; "
-                "pass DeepAgent(env, Mean()) among the policies"
-            )
-    baselines = [*baselines, *twins, *task.rules] if baselines is BASELINES else baselines
-    baselines = check_baselines(baselines, task.rules)
-    if TWIN in baselines and not twins:
-        raise ValueError("the baseline twin needs a cautious DeepAgent among the policies")
-    alpha = strictest_alpha(stage_terms(risk, task.horizon))
+    task = Task(lanes, horizon, discount)
+    planner = next((agent for agent in agents if isinstance(agent, StaticAgent)), None)
+    weights, twins = (nested_weights, static_weights), needing_twins(policies)
+    roster = roster_for(task, baselines, *weights, bool(planner), bool(twins))
     if check_grid:
         require_grid(task.model)
-    n = whole_number("n_episodes", n_episodes, 2)
-    nested_weights, static_weights = (
-        [MeanCVaR(alpha, w).weight for w in ws] for ws in (nested_weights, static_weights)
-    )
     min_mean = None if min_mean is None else number_in("min_mean", min_mean)
+    risk, trade = _brief(risk, subject_to, min_mean)
+    goal, floor = risk if isinstance(risk, Chance) else None, trade.floor if trade else None
+    nested_risk = Mean() if goal else risk
+    stage_terms(nested_risk, task.n_stages)  # Refuse before the wait.
+    alpha = strictest_alpha(risk, alpha_of(floor))
     maker = EntryMaker(
         task,
-        risk,
+        nested_risk,
         alpha,
-        (n, task.usual_episodes if isinstance(n_episodes, Default) else n),
+        task.episodes_for(n_episodes),
         n_scenarios,
         whole_number("seed", seed, 0),
         None if timesteps is None else whole_number("timesteps", timesteps),
         whole_number("baseline_timesteps", baseline_timesteps),
         tensorboard_log,
         planner,
+        trade.floor.measure if trade else goal,
     )
-    results: dict[str, Result] = {}
-    is_wrapped_log = not task.model and bool(lanes.model and lanes.model.log)
-
-    def add(label: str, make: Callable[..., Entry], *arguments: object) -> Result:
-        progress(label)
-        entry = make(*arguments)
-        while entry.name in results:  # A user's policy keeps its name.
-            entry.name += " (built in)"
-        if is_wrapped_log:  # Its wrappers cannot be put on a model of part of the rows.
-            entry.in_sample = True
-        results[entry.name] = score(entry, maker)
-        return results[entry.name]
-
-    if task.model:  # Compile now, so that no policy is charged for it.
-        totals_of(task.model, optimum(task.model, risk, 10, 0), 2, 0)
-    for label, policy in (policies or {}).items():
-        add(label, maker.given, str(label), policy)
-    for baseline in baselines:
-        if baseline != TWIN:
-            add(baseline, maker.baseline, baseline)
-    for group in needing_twins(policies or {}) if TWIN in baselines else ():
-        add("the same algorithm, risk-neutral", maker.twin, group)
-    for weight in nested_weights:
-        add(f"nested, weight {weight:g}", maker.frontier, "nested", weight)
-    means = {
-        w: add(f"static, weight {w:g}", maker.frontier, "static", w).mean.value
-        for w in static_weights
-    }
-    if (
-        min_mean is not None
-        and (task.model or planner)
-        and means.get(1.0, -float("inf")) < min_mean
-    ):
-        # The mean falls as the weight rises, so bisect between the plans on either side.
-        low = max((w for w in means if means[w] >= min_mean), default=0.0)
-        high = min((w for w in means if w > low), default=1.0)
-        while high - low > 0.02:
-            weight = round((low + high) / 2, 3)
-            enough = (
-                add(f"static, weight {weight:g}", maker.frontier, "static", weight).mean.value
-                >= min_mean
-            )
-            low, high = (weight, high) if enough else (low, weight)
-    if not results:
+    if trade and task.model and min_mean is None:
+        progress(UNDER_FLOOR)
+        if (outcome := maker.under(trade)[1]).is_hopeless:
+            raise ValueError(outcome.complaint)
+    results = _Scoreboard(maker, progress)
+    results.add_all(policies, roster)
+    if goal and (task.model or planner):
+        results.add(FOR_GOAL, maker.for_goal, goal)
+    if trade and (task.model or planner):
+        results.add_under(trade)
+    if not results.by_name:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")
-    comparison = Comparison(results, env, risk, alpha, min_mean, name)
+    comparison = Comparison(results.by_name, env, risk, alpha, min_mean, name)
+    comparison = replace(comparison, subject_to=floor, is_endless=task.horizon == math.inf)
     if not (maker.optima and maker.optima.model.real):
         return comparison
     return replace(comparison, grid_notes=_grid_notes(comparison, maker.optima, check_grid))
 
 
+def _brief(risk: Risk, floor: Floor | None, min_mean: float | None) -> tuple[Risk, Trade | None]:
+    """Where no `risk` is given, its tail is the floor's."""
+    if min_mean is not None and floor is not None:
+        raise ValueError(f"give min_mean or subject_to, not both. {PAIRS}")
+    if (floor := floor if min_mean is None else Mean() >= min_mean) is None:
+        return risk, None
+    is_on_mean = isinstance(floor, Floor) and floor.measure == Mean()
+    objective = CVaR(strictest_alpha(risk)) if is_on_mean else Mean()
+    trade = trade_for(risk if isinstance(risk, Chance) else objective, floor)
+    return MeanCVaR(alpha_of(trade.floor)) if risk is _RISK else risk, trade
+
+
+class _Scoreboard:
+    def __init__(self, maker: EntryMaker, progress: Callable[[str], object]) -> None:
+        self._maker, self._progress = maker, progress
+        self.by_name: dict[str, Result] = {}
+
+    def add(self, label: str, make: Callable[..., Entry], *arguments: object) -> None:
+        self._progress(label)
+        self._keep(self._scored(make(*arguments)))
+
+    def add_all(self, policies: Mapping[str, Policy], roster: Roster) -> None:
+        maker, model = self._maker, self._maker.task.model
+        if model:  # Compile now, so that no policy is charged for it.
+            totals_of(model, optimum(model, maker.risk, 10, 0), 2, 0)
+        for label, policy in policies.items():
+            self.add(label, maker.given, str(label), policy)
+        for baseline in roster.baselines:
+            if baseline != TWIN:
+                self.add(baseline, maker.baseline, baseline)
+        for group in needing_twins(policies) if TWIN in roster.baselines else ():
+            self.add("the same algorithm, risk-neutral", maker.twin, group)
+        for kind, weights in (("nested", roster.nested_weights), ("static", roster.static_weights)):
+            for weight in weights:
+                self.add(f"{kind}, weight {weight:g}", maker.frontier, kind, weight)
+
+    def add_under(self, trade: Trade) -> None:
+        """A plan that only just keeps its floor would seem to miss it in half of all runs."""
+        self._progress(UNDER_FLOOR)
+        tried: list[Result] = []
+        level = trade.level
+        for _ in range(_MOST_AIMS):
+            entry, outcome = self._maker.under(trade)
+            if tried and outcome.is_hopeless:
+                break
+            tried.append(result := self._scored(entry))
+            if outcome.complaint or is_kept(trade.floor, result.asked.value):
+                break
+            found = estimate_of(trade.bounded, result.totals)
+            value = result.asked.value if trade.bounded == trade.floor.measure else found.value
+            shortfall = max(level - value, 0.0)
+            trade = replace(trade, level=trade.level + shortfall + found.margin / 2)
+        self._keep(tried[-1])
+
+    def _scored(self, entry: Entry) -> Result:
+        task = self._maker.task
+        if not task.model and task.lanes.model and task.lanes.model.log:
+            entry.in_sample = True  # Its wrappers cannot be put on a model of part of the rows.
+        return score(entry, self._maker)
+
+    def _keep(self, result: Result) -> None:
+        while result.name in self.by_name:  # A user's policy keeps its name.
+            result.name += " (built in)"
+        self.by_name[result.name] = result
+
+
 def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tuple[str, ...]:
     """They are about the user's policies, and the solver's that is recommended or else is best."""
     results = comparison.results.values()
-    solved = [r for r in results if r.kind in ("static", "nested") or r.is_baseline(NEUTRAL)]
+    solved = [
+        r for r in results if r.kind in ("static", "nested", "asked") or r.is_baseline(NEUTRAL)
+    ]
     best = max(solved, key=lambda r: (r is comparison.recommended, balance(r)), default=None)
     shown = {r.name: r.policy for r in results if r.kind == "given" or r is best}
     notes = notes_on_edges(optima, shown, comparison.risk)
@@ -230,6 +254,6 @@ def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tup
     if check_grid and best:
         notes.append(note_on_points(optima, best.name, best.policy))
     elif check_grid:
-        nested = optima.find("nested", comparison.risk)[0]
+        nested = optima.find("nested", Mean() if comparison.asked else comparison.risk)[0]
         notes.append(note_on_points(optima, "the nested optimum", nested))
     return tuple(notes)

@@ -1,6 +1,7 @@
 """Risk measures of a reward: higher is better, and the tail is the low end."""
 
 from risk_rl.measures.measures import (
+    Chance,
     CVaR,
     Entropic,
     EVaR,
@@ -14,6 +15,7 @@ from risk_rl.measures.measures import (
 
 __all__ = [
     "CVaR",
+    "Chance",
     "EVaR",
     "Entropic",
     "Mean",

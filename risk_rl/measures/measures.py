@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,8 +53,25 @@ class RiskMeasure(ABC):
                     f"{weights.min():g} and a sum of {weights.sum():.10g}"
                 )
             values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+        return self.unchecked(len(values))(values, weights)
+
+    def unchecked(self, n_values: int) -> Callable[[np.ndarray, np.ndarray | None], float]:
+        """The same, for many calls on arrays that are known to be in order."""
         terms = stage_terms(self, 1)
-        return measure(terms, 0, values, weights, scratch_for(terms, len(values)))
+        scratch = scratch_for(terms, n_values)
+        return lambda values, weights: measure(terms, 0, values, weights, scratch)
+
+    def __ge__(self, at_least: float) -> "Floor":
+        """A floor, for `subject_to=`."""
+        return Floor(self, at_least)
+
+    def __le__(self, other: object) -> NoReturn:
+        raise TypeError(
+            "everything is a reward, so write a floor with >=: a loss of at most 500 is "
+            "CVaR(0.95) >= -500, and a loss in at most 5% of episodes is Chance(0) >= 0.95"
+        )
+
+    __lt__ = __gt__ = __le__
 
     def __mul__(self, weight: float) -> "Mix":
         return Mix((weight * share, part) for share, part in self.weighted_parts())
@@ -175,6 +192,33 @@ class EVaR(_TailMeasure):
         return Expansion(tilts=((share, 0.0, -math.log1p(-self.alpha)),))
 
 
+@dataclass(frozen=True, repr=False)
+class Chance(RiskMeasure):
+    """The chance that the reward is at least this. It is for totals, and has no nested form.
+
+    >>> Chance(2)([4, 5, 1, 2])
+    0.75
+    """
+
+    at_least: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at_least", number_in("at_least", self.at_least))
+
+    def __repr__(self) -> str:
+        return f"Chance(at_least={self.at_least!r})"
+
+    def unchecked(self, n_values: int) -> Callable[[np.ndarray, np.ndarray | None], float]:
+        return lambda values, weights: float(np.average(values >= self.at_least, weights=weights))
+
+    def expand(self, share: float) -> Expansion:
+        raise ValueError(
+            f"{self!r} is a chance and not a reward, so it cannot be nested or mixed; use it alone "
+            "in solve_static or StaticAgent (--objective static), or as a floor, as in "
+            "subject_to=Chance(0) >= 0.95"
+        )
+
+
 @dataclass(frozen=True, repr=False, init=False)
 class Mix(RiskMeasure):
     """A weighted sum, from (weight, measure) pairs. When it is used, the weights must sum to 1."""
@@ -233,6 +277,35 @@ class QuantileMeasure(RiskMeasure):
         return Expansion(levels=((first, 0.0, 0.0, share, address), *others))
 
 
+@dataclass(frozen=True, repr=False)
+class Floor:
+    """What `measure >= at_least` gives."""
+
+    measure: RiskMeasure
+    at_least: float
+
+    def __post_init__(self) -> None:
+        is_chance = isinstance(self.measure, Chance)
+        name, span = ("a floor on a chance", "[0, 1]") if is_chance else ("a floor", "(-inf, inf)")
+        object.__setattr__(self, "at_least", number_in(name, self.at_least, span))
+
+    def __repr__(self) -> str:
+        return f"{self.measure!r} >= {self.at_least!r}"
+
+    def __bool__(self) -> NoReturn:
+        """Otherwise `one and other` would drop the first without a word."""
+        raise ValueError(f"a floor is not true or false, and two cannot be joined. {PAIRS}")
+
+    def __and__(self, other: object) -> NoReturn:
+        self.__bool__()
+
+    __or__ = __and__
+
+
+PAIRS = (
+    "What works is one floor: Mean() subject to CVaR(alpha) >= x, VaR(alpha) >= x or "
+    "Chance(x) >= p, or CVaR(alpha) subject to Mean() >= x"
+)
 Risk = RiskMeasure | Sequence[RiskMeasure]
 
 
@@ -256,11 +329,22 @@ def stage_terms(risk: Risk, horizon: int) -> Terms:
     return Terms(means, levels, tilts if has_tilts else None)
 
 
-def strictest_alpha(terms: Terms, default: float = 0.99) -> float:
+def strictest_alpha(risk: Risk, default: float = 0.99) -> float:
     """The level at which to report a static CVaR beside these measures, if they have any."""
+    if isinstance(risk, Chance):
+        return default
+    terms = stage_terms(risk, len(risk) if isinstance(risk, list | tuple) and risk else 1)
     budgets = np.empty(0) if terms.tilts is None else terms.tilts["budget"]
     tails = np.append(terms.levels["tail"], np.exp(-budgets[budgets > 0]))
     return round(1 - float(tails.min()), 12) if tails.size else default
+
+
+def alpha_of(floor: Floor | None, default: float = 0.99) -> float:
+    """The level of the tail that a floor is about."""
+    if floor is None:
+        return default
+    is_chance = isinstance(floor.measure, Chance) and 0 < floor.at_least < 1
+    return floor.at_least if is_chance else strictest_alpha(floor.measure, default)
 
 
 def scratch_for(terms: Terms, n_values: int) -> np.ndarray:

@@ -12,35 +12,39 @@ from numpy.typing import ArrayLike
 from risk_rl.model.coordinates import Coordinates
 from risk_rl.model.parts import Layout, Member, Parts
 from risk_rl.model.real import Constraint
+from risk_rl.model.stationarity import require_stationary, some_cells
 from risk_rl.support.checks import Default, as_meant, number_in, plain_array
+from risk_rl.support.horizons import stages_in
 from risk_rl.support.memory import require_memory
 
 Feasible = ArrayLike | Callable[..., bool] | None
 ByState = ArrayLike | Mapping[Member, float]
 
 
-def feasible_actions(feasible: Feasible, horizon: int, layout: Layout) -> np.ndarray:
+def feasible_actions(feasible: Feasible, horizon: float, layout: Layout) -> np.ndarray:
     """Read-only booleans, (states, actions) or (horizon, states, actions)."""
-    shape = horizon, layout.states.size, layout.actions.size
+    _require_same_at_all_times(feasible, horizon, layout)
+    n_stages = stages_in(horizon)
+    shape = n_stages, layout.states.size, layout.actions.size
     if feasible is None:
         return np.broadcast_to(True, shape[1:])
     if callable(feasible):
         require_memory(math.prod(shape), f"feasible, for {math.prod(shape):,} cells,")
         members = ([*map(parts.split, range(parts.size))] for parts in layout)
-        answers = (bool(feasible(*cell)) for cell in product(range(horizon), *members))
+        answers = (bool(feasible(*cell)) for cell in product(range(n_stages), *members))
         table = np.fromiter(answers, bool, math.prod(shape)).reshape(shape)
         table = table[0] if (table == table[0]).all() else table
     else:
         table = plain_array("feasible", feasible)
     in_parts = (*(layout.states.sizes or shape[1:2]), *(layout.actions.sizes or shape[2:]))
-    if table.shape in (in_parts, (horizon, *in_parts)):
+    if table.shape in (in_parts, (n_stages, *in_parts)):
         table = table.reshape(shape[table.shape == in_parts :])
     if table.shape not in (shape, shape[1:]) or (table != table.astype(bool)).any():
         raise ValueError(
             f"feasible must be a function, or booleans of shape (states, actions) = {shape[1:]}, "
             f"got {table.dtype} of shape {table.shape}"
         )
-    return _with_a_way_on(table, layout)
+    return _with_a_way_on(table.reshape(shape[1:]) if horizon == math.inf else table, layout)
 
 
 def feasible_points(constraint: Constraint | None, horizon: int, layout: Layout) -> np.ndarray:
@@ -52,13 +56,19 @@ def feasible_points(constraint: Constraint | None, horizon: int, layout: Layout)
     return _with_a_way_on(table[0] if (table == table[0]).all() else table, layout)
 
 
-def constraint_of(feasible: Feasible, horizon: int, layout: Layout) -> Constraint | None:
+def constraint_of(feasible: Feasible, horizon: float, layout: Layout) -> Constraint | None:
     if not (feasible is None or callable(feasible)):
         raise ValueError(
             "with a Grid, feasible must be a function of (t, state, action), since a table cannot "
             "say what holds between the points"
         )
-    return feasible and Constraint(feasible, horizon, layout)
+    _require_same_at_all_times(feasible, horizon, layout)
+    return feasible and Constraint(feasible, stages_in(horizon), layout)
+
+
+def _require_same_at_all_times(feasible: Feasible, horizon: float, layout: Layout) -> None:
+    if horizon == math.inf and callable(feasible):
+        require_stationary("feasible", feasible, some_cells(layout))
 
 
 def _with_a_way_on(table: np.ndarray, layout: Layout) -> np.ndarray:

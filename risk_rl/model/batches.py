@@ -75,7 +75,7 @@ def transition_on_columns(
     terminal_reward: Callable,
     coordinates: tuple[Coordinates, Coordinates],
     noise_size: int,
-    horizon: int,
+    horizon: float,
     discount: float,
 ) -> Callable:
     """Written out, it compiles to arithmetic. A whole part that does not fit makes a NaN reward."""
@@ -99,7 +99,12 @@ def transition_on_columns(
         f"        reward += {discount!r} * terminal_reward({_member(states, after)})",
         f"    return {''.join(f'1.0 * {name}, ' for name in after)}reward",
     ]
-    known = {"in_parts": transition, "terminal_reward": terminal_reward, "nan": np.nan}
+    known = {
+        "in_parts": transition,
+        "terminal_reward": terminal_reward,
+        "nan": np.nan,
+        "inf": np.inf,
+    }
     return _defined(lines, known)["transition"]
 
 

@@ -40,10 +40,10 @@ class Dynamics:
         }
         self.noise_size = len(self.draw(0, np.random.default_rng(0)))
 
-    def on(self, layout: Layout, feasible: np.ndarray) -> Self:
-        """The same functions, at other points."""
+    def on(self, n_stages: int, layout: Layout, feasible: np.ndarray) -> Self:
+        """The same functions, at other stages or points."""
         other = copy.copy(self)
-        shape = self._shape[0], layout.states.size, layout.actions.size
+        shape = n_stages, layout.states.size, layout.actions.size
         vars(other).update(_shape=shape, _layout=layout, _feasible=feasible)
         return other
 

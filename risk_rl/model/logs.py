@@ -1,6 +1,7 @@
 """Logged transitions, as numbers that the learners and `Model.from_transitions` can use."""
 
 import hashlib
+import math
 import sys
 import warnings
 from dataclasses import dataclass, fields, replace
@@ -13,7 +14,8 @@ from risk_rl.model.columns import Transitions
 from risk_rl.model.labels import Lookup, labels_of
 from risk_rl.model.outcomes import Outcomes, tabulate
 from risk_rl.model.parts import Layout, Parts
-from risk_rl.support.checks import checked_horizon, whole_number
+from risk_rl.support.checks import whole_number
+from risk_rl.support.horizons import checked_horizon, stages_in
 from risk_rl.support.memory import require_memory
 
 _MEMORY_PER_CELL = 8  # Of (horizon, states, actions), in bytes: the least that any solver needs.
@@ -63,7 +65,7 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    horizon: int
+    horizon: float
     layout: Layout
     t: np.ndarray | None  # Without it, every row holds for every stage.
     state: np.ndarray
@@ -96,7 +98,7 @@ class Log:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.horizon, self.layout.states.size, self.layout.actions.size
+        return stages_in(self.horizon), self.layout.states.size, self.layout.actions.size
 
     @property
     def stages(self) -> np.ndarray:
@@ -167,7 +169,7 @@ class Log:
         """
         _, n_states, n_actions = self.shape
         needs_stand_in = self.terminated & np.isin(self.next_state, self.state)
-        n_stages = 1 if self.t is None else self.horizon
+        n_stages = 1 if self.t is None else self.shape[0]
         shape = n_stages, n_states + int(needs_stand_in.any()), n_actions
         cells = np.ravel_multi_index((self.stages, self.state, self.action), shape)
         next_states = np.where(needs_stand_in, n_states, self.next_state)
@@ -185,7 +187,7 @@ class Log:
 
 
 def read_log(
-    transitions: Transitions, horizon: int | None, n_states: int | None, n_actions: int | None
+    transitions: Transitions, horizon: float | None, n_states: int | None, n_actions: int | None
 ) -> Log:
     """The sizes are as given, or else the least that hold the log."""
     from risk_rl.model.transitions import boundaries, finding, numbering, values
@@ -211,16 +213,20 @@ def read_log(
         warnings.warn(note, stacklevel=3)
     if not (kept := (weights > 0) & ~is_cut).any():
         raise rows.error("none of the transitions can be used")
-    columns = t, state, action, reward, after, terminated, weights, is_first, episode
-    log = Log(_horizon(horizon, t, steps.episode), Layout(states, actions), *columns)
+    horizon = _horizon(horizon, t, steps.episode)
+    stages = None if horizon == math.inf else t  # There t only says where episodes start.
+    columns = stages, state, action, reward, after, terminated, weights, is_first, episode
+    log = Log(horizon, Layout(states, actions), *columns)
     _require_room(log)
     return log.take(kept)
 
 
-def _horizon(given: int | None, t: np.ndarray | None, episode: np.ndarray | None) -> int:
+def _horizon(given: float | None, t: np.ndarray | None, episode: np.ndarray | None) -> float:
     least = 1 if t is None else int(t.max()) + 1
     if given is not None:
-        return checked_horizon(whole_number("horizon", given, least))
+        return checked_horizon(
+            given if given == math.inf else whole_number("horizon", given, least)
+        )
     if t is not None:
         return least
     if episode is None:

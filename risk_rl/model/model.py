@@ -29,20 +29,25 @@ from risk_rl.model.logs import Log, read_log
 from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Layout, Member, Parts, Size
 from risk_rl.model.real import RealProcess
-from risk_rl.support.checks import Default, checked_horizon, number_in
+from risk_rl.model.stationarity import members_of, require_stationary, some_cells
+from risk_rl.support.checks import Default, number_in
+from risk_rl.support.horizons import checked_horizon, require_finite_total, stages_in, steps_in
 from risk_rl.support.memory import require_memory
 
 _FIRST_STATE = Default(0)
+_N_EXAMPLES = 20  # That an endless model's functions are tried on.
 _BYTES_PER_CELL, _BYTES_PER_POINT = 8.0, 100.0  # The least that planning on a `Grid` takes.
 
 
 class Model:
-    """A finite-horizon problem whose noise is independent over time.
+    """A problem whose noise is independent over time.
 
     The functions are plain Python and are compiled on first use. They keep the values that they
     captured at the moment when the model was made.
 
     Args:
+        horizon: The steps in an episode. With `math.inf` it never ends; it then needs a `discount`
+            below 1, and functions that do not depend on t.
         n_states, n_actions: A number, or the sizes of parts: a tuple, or a dict by name. With
             parts, the functions take and give tuples, and tables count the last part fastest.
             A `Grid` in place of a size makes that part real-valued.
@@ -67,12 +72,13 @@ class Model:
     log: Log | None = None  # The rows that it was made from, if any,
     log_options: Mapping[str, Any] = {}  # and what was given beside them, as arrays and numbers.
     real: RealProcess | None = None  # With a `Grid`: its true process, which knows no points.
+    is_stationary: bool  # Whether all stages are alike: it is endless, or cut from one that is.
     initial_state: Any  # The likeliest, if it varies: its number, or with a `Grid` its values.
 
     def __init__(
         self,
         *,
-        horizon: int,
+        horizon: float,
         n_states: Size | Parts,
         n_actions: Size | Parts,
         sample: Callable[..., object],
@@ -90,12 +96,33 @@ class Model:
         self.n_states, self.n_actions = states.size, actions.size
         require_memory(24.0 * self.n_states, f"{self.n_states:,} states")
         self.discount = number_in("discount", discount, "[0, 1]")
+        require_finite_total(self.horizon, self.discount)
+        self.is_stationary = self.is_endless
         is_finite = isinstance(parameters, Outcomes)
         parameters = parameters if is_finite else copy.deepcopy(parameters)
         functions: dict[str, Callable] = {"sample": sample}
         functions |= {} if density is None else {"density": density}
 
-        if not self.layout.has_grid:
+        if self.layout.has_grid:
+            n_bytes = _BYTES_PER_CELL * math.prod(self.shape) + _BYTES_PER_POINT * self.n_states
+            require_memory(n_bytes, f"a grid of (horizon, states, actions) = {self.shape}")
+            self.starts = Starts.of(initial_state, initial_distribution, states)
+            likeliest = self.starts.rows[self.starts.chances.argmax()]
+            self.initial_state = states.as_states.member(likeliest)
+            constraint = constraint_of(feasible, self.horizon, self.layout)
+            self.feasible = feasible_points(constraint, self.n_stages, self.layout)
+            self.dynamics = self._dynamics_of(functions, parameters)
+            steps = transition, terminal_function(terminal_reward, states)
+            self.real = RealProcess(
+                self.dynamics,
+                self.layout,
+                steps,
+                constraint,
+                self.horizon,
+                self.discount,
+                parameters,
+            )
+        else:
             self.initial_distribution = initial_chances(initial_state, initial_distribution, states)
             self.initial_state = int(self.initial_distribution.argmax())
             self.feasible = feasible_actions(feasible, self.horizon, self.layout)
@@ -105,26 +132,15 @@ class Model:
                 self.layout.on_numbers(transition) if needs_numbers else transition
             )
             self.dynamics = self._dynamics_of(functions, parameters)
-            return
-
-        n_bytes = _BYTES_PER_CELL * math.prod(self.shape) + _BYTES_PER_POINT * self.n_states
-        require_memory(n_bytes, f"a grid of (horizon, states, actions) = {self.shape}")
-        self.starts = Starts.of(initial_state, initial_distribution, states)
-        self.initial_state = states.as_states.member(self.starts.rows[self.starts.chances.argmax()])
-        constraint = constraint_of(feasible, self.horizon, self.layout)
-        self.feasible = feasible_points(constraint, self.horizon, self.layout)
-        self.dynamics = self._dynamics_of(functions, parameters)
-        steps = transition, terminal_function(terminal_reward, states)
-        self.real = RealProcess(
-            self.dynamics, self.layout, steps, constraint, self.discount, parameters
-        )
+        if self.is_endless:
+            self._require_no_end()
 
     @classmethod
     def from_outcomes(
         cls,
         outcomes: finite.OutcomeFunction,
         *,
-        horizon: int,
+        horizon: float,
         n_states: Size,
         n_actions: Size,
         **options: Any,
@@ -135,10 +151,12 @@ class Model:
         `initial_state` or `initial_distribution`, `discount`, `feasible` and `terminal_reward`.
         """
         horizon, layout = checked_horizon(horizon), _finite_layout(n_states, n_actions)
-        n_cells = math.prod((horizon, layout.states.size, layout.actions.size))
+        n_cells = math.prod((stages_in(horizon), layout.states.size, layout.actions.size))
         require_memory(200 * n_cells, f"the outcomes of {n_cells:,} cells")
         allowed = feasible_actions(options.pop("feasible", None), horizon, layout)
-        table = finite.from_function(outcomes, horizon, layout, allowed)
+        table = finite.from_function(outcomes, stages_in(horizon), layout, allowed)
+        if horizon == math.inf:
+            require_stationary("outcomes", outcomes, some_cells(layout))
         return cls._of(table, horizon, n_states=n_states, n_actions=n_actions, **options)
 
     @classmethod
@@ -149,7 +167,7 @@ class Model:
         s_indices: ArrayLike | None = None,
         a_indices: ArrayLike | None = None,
         *,
-        horizon: int,
+        horizon: float,
         **options: Any,
     ) -> Self:
         """A finite model from the arrays of QuantEcon's `DiscreteDP`.
@@ -161,7 +179,7 @@ class Model:
         return cls._of(finite.from_arrays(R, Q, s_indices, a_indices), horizon, **options)
 
     @classmethod
-    def from_toy_text(cls, env: toy_text.ToyText, *, horizon: int, **options: Any) -> Self:
+    def from_toy_text(cls, env: toy_text.ToyText, *, horizon: float, **options: Any) -> Self:
         """A finite model from the table `P` of an env such as FrozenLake, ignoring any wrappers.
 
         It starts as the env does. The table is first held against some thousands of the env's
@@ -185,7 +203,7 @@ class Model:
         cls,
         transitions: Transitions,
         *,
-        horizon: int | None = None,
+        horizon: float | None = None,
         n_states: int | None = None,
         n_actions: int | None = None,
         **options: Any,
@@ -220,7 +238,7 @@ class Model:
         return model
 
     @classmethod
-    def _of(cls, table: Outcomes, horizon: int, **options: Any) -> Self:
+    def _of(cls, table: Outcomes, horizon: float, **options: Any) -> Self:
         own, horizon = table.arguments(), checked_horizon(horizon)
         sizes = (options.get(size, own[size]) for size in ("n_states", "n_actions"))
         layout = _finite_layout(*sizes)
@@ -237,8 +255,39 @@ class Model:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(horizon, states, actions)"""
-        return self.horizon, self.n_states, self.n_actions
+        """(horizon, states, actions). An endless model has one stage."""
+        return self.n_stages, self.n_states, self.n_actions
+
+    @property
+    def is_endless(self) -> bool:
+        return self.horizon == math.inf
+
+    @property
+    def n_stages(self) -> int:
+        return stages_in(self.horizon)
+
+    @property
+    def n_steps(self) -> int:
+        """Of an episode. An endless one stops where the rest cannot matter."""
+        return steps_in(self.horizon, self.discount)
+
+    def stage_at(self, t: Any) -> Any:
+        """What an observation shows of t."""
+        return 0 * t if self.is_stationary else t
+
+    def cut(self, n_steps: int, rest: np.ndarray | None = None) -> Self:
+        """So many steps of an endless model, after which each state is worth its `rest`, or 0."""
+        model = copy.copy(self)
+        model.horizon = checked_horizon(n_steps)
+        model.terminal_reward = np.zeros(self.n_states) if rest is None else rest
+        model.dynamics = self.dynamics.on(n_steps, self.layout, self.feasible)
+        if self.real and rest is not None:
+            model.real = self.real.ending_in(n_steps, rest)
+        return model
+
+    def with_an_end(self) -> Self:
+        """Itself, or all that matters of an endless one."""
+        return self.cut(self.n_steps) if self.is_endless else self
 
     @cached_property
     def initial_distribution(self) -> np.ndarray:
@@ -287,18 +336,34 @@ class Model:
             vars(model).pop(name, None)
         model.layout = Layout(*(parts.coarser() for parts in self.layout))
         model.n_states, model.n_actions = (parts.size for parts in model.layout)
-        model.feasible = feasible_points(self.real.constraint, self.horizon, model.layout)
-        model.dynamics = self.dynamics.on(model.layout, model.feasible)
+        model.feasible = feasible_points(self.real.constraint, self.n_stages, model.layout)
+        model.dynamics = self.dynamics.on(self.n_stages, model.layout, model.feasible)
         return model
 
     def __repr__(self) -> str:
-        return "Model(horizon={}, n_states={}, n_actions={})".format(*self.shape)
+        return (
+            f"Model(horizon={self.horizon}, n_states={self.n_states}, n_actions={self.n_actions})"
+        )
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # A model never changes, and a copy would be compiled again.
 
     def _dynamics_of(self, functions: dict[str, Callable], parameters: Any) -> Dynamics:
-        return Dynamics(self.horizon, self.layout, self.feasible, functions, parameters)
+        return Dynamics(self.n_stages, self.layout, self.feasible, functions, parameters)
+
+    def _require_no_end(self) -> None:
+        if np.any(self.terminal_reward):
+            raise ValueError("an endless model has no end, so leave out terminal_reward")
+        if self.dynamics.outcomes:
+            return
+
+        def draw(t: int, seed: int) -> Noise:
+            return self.dynamics.draw(t, np.random.default_rng(seed))
+
+        examples = list(self.dynamics.examples("transition", _N_EXAMPLES))
+        require_stationary("sample", draw, [(seed,) for seed in range(_N_EXAMPLES)])
+        steps = [(*members_of(self.layout, s, a), noise) for _, s, a, noise in examples]
+        require_stationary("transition", self.transition, steps)
 
     def _step_in_parts(
         self, t: int, state: Member, action: Member, noise: Noise
@@ -306,9 +371,8 @@ class Model:
         states, actions = self.layout
         numbers = states.number("state", state), actions.number("action", action)
         after, reward = self.dynamics.step(t, *numbers, noise)
-        return after if isinstance(state, Integral) else states.split(
-            after
-        ), reward  # As it was given.
+        as_given = after if isinstance(state, Integral) else states.split(after)
+        return as_given, reward
 
 
 def _finite_layout(n_states: Size | Parts, n_actions: Size | Parts) -> Layout:
@@ -325,5 +389,5 @@ def model_of_log(log: Log, **options: Any) -> Model:
     return Model._of_log(log, **options)  # noqa: SLF001
 
 
-def model_of_outcomes(table: Outcomes, horizon: int, **options: Any) -> Model:
+def model_of_outcomes(table: Outcomes, horizon: float, **options: Any) -> Model:
     return Model._of(table, horizon, **options)  # noqa: SLF001

@@ -1,8 +1,10 @@
 """The true process of a model with a `Grid`. It knows no points: states and actions are rows."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import Self
 
 import numpy as np
 
@@ -68,17 +70,19 @@ class RealProcess:
         layout: Layout,
         functions: tuple[Callable, Callable],
         constraint: Constraint | None,
+        horizon: float,
         discount: float,
         parameters: tuple[object, ...] | None,
     ) -> None:
         """`functions` are `transition` and `terminal_reward`, as the user wrote them."""
         self._dynamics, self._layout, self.constraint = dynamics, layout, constraint
-        self._horizon, self._discount = len(dynamics.allowed), discount
+        self.horizon, self._discount = horizon, discount
+        self._rest: tuple[int, np.ndarray] | None = None
         self._states, self._actions = layout.coordinates
         self.transition = UserFunction("transition", functions[0], parameters)
         self._terminal_reward = UserFunction("terminal_reward", functions[1])
         on_columns = batches.transition_on_columns(
-            *functions, layout.coordinates, dynamics.noise_size, self._horizon, discount
+            *functions, layout.coordinates, dynamics.noise_size, horizon, discount
         )
         self._on_columns = UserFunction("transition", on_columns, parameters)
 
@@ -93,7 +97,7 @@ class RealProcess:
             cell = t, self._states.member(state), self._actions.member(action)
             given, reward = self.transition.python(*cell, noise)
             after = self._next_row(given)
-            if t + 1 == self._horizon:
+            if t + 1 == self.horizon:
                 reward += self._discount * self._terminal_reward_at(after)
             if not math.isfinite(reward):
                 raise _BadOutcomeError(f"the reward must be finite, got {reward} (NaN or inf)")
@@ -112,7 +116,17 @@ class RealProcess:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Check and step many episodes."""
         self.require_feasible(t, states, actions)
-        return self.step_many(t, states, actions, self._dynamics.draw_many(t, rng, len(states)))
+        noise = self._dynamics.draw_many(t, rng, len(states))
+        after, rewards = self.step_many(t, states, actions, noise)
+        if self._rest and t + 1 == self._rest[0]:
+            rewards += self._discount * self._states.mesh.interpolate(self._rest[1], after)
+        return after, rewards
+
+    def ending_in(self, n_steps: int, rest: np.ndarray) -> Self:
+        """An endless one, whose episodes stop after so many steps, with the points' `rest`."""
+        other = copy.copy(self)
+        vars(other).update(_rest=(n_steps, rest))
+        return other
 
     def step_many(
         self, t: int, states: np.ndarray, actions: np.ndarray, noise: np.ndarray

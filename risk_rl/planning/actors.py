@@ -1,5 +1,6 @@
 """Any policy, as something that acts in an env's lanes."""
 
+import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,18 +18,19 @@ from risk_rl.planning.policies import (
     Policy,
     accepts,
     earned_space,
+    goes_on,
     is_table,
     n_arguments,
     observes_earned,
     takes_own_observations,
 )
 from risk_rl.planning.renumbering import thresholds_for
-from risk_rl.planning.thresholds import action_at
+from risk_rl.planning.thresholds import ThresholdPolicy, action_at
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.waves import Actor, LaneActor, lane_by_lane
 
 
-def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
+def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, float | None]:
     """Also the policy's own horizon, if it has one."""
     if takes_own_observations(policy):
         return _on_own_observations(lanes, policy), getattr(policy, "horizon", None)
@@ -43,19 +45,31 @@ def actor_for(lanes: Lanes, policy: Any) -> tuple[Actor, int | None]:
         assert lanes.model
         on_grid = grid_policy_of(lanes.model, policy)
         assert on_grid
-        return lane_by_lane(_on_grid(lanes, on_grid)), on_grid.thresholds.shape[0]
+        return lane_by_lane(_on_grid(lanes, on_grid)), _horizon_of(
+            policy, on_grid.thresholds, lanes
+        )
     thresholds = thresholds_for(policy, lanes.spaces)
     table = thresholds.first_actions.tolist() if thresholds.ignores_earnings else None
     actions, heeds_masks = lanes.spaces.all_actions, getattr(policy, "HEEDS_MASKS", False)
 
     def look_up(lane: int, t: int, observation: Observation, earned: float) -> object:
         state = lanes.state_of(observation)
-        action = table[t][state] if table else action_at(thresholds, t, state, earned)
+        action = (
+            table[min(t, len(table) - 1)][state]
+            if table
+            else action_at(thresholds, t, state, earned)
+        )
         if heeds_masks and not (allowed := lanes.allowed(lane))[action]:
             action = allowed.argmax()  # As an agent's predict does, given its masks.
         return actions[action]
 
-    return lane_by_lane(look_up), thresholds.shape[0]
+    return lane_by_lane(look_up), _horizon_of(policy, thresholds, lanes)
+
+
+def _horizon_of(policy: Any, thresholds: ThresholdPolicy, lanes: Lanes) -> float:
+    n_stages = thresholds.shape[0]
+    is_stationary = n_stages == 1 and lanes.model and lanes.model.is_endless
+    return math.inf if goes_on(policy) or is_stationary else n_stages
 
 
 def as_stepped_by_hand(lanes: Lanes, policy: Any) -> Policy:
@@ -80,7 +94,7 @@ def chooser_by_observations(model: Model, policy: Any) -> Chooser:
     face = face_of(model)
 
     def choose(t: int, states: np.ndarray, earned: np.ndarray) -> np.ndarray:
-        observations = face.observe(t, states)
+        observations = face.observe(model.stage_at(t), states)
         actions = nearest_feasible(model, observations, policy.act_on(t, observations, earned))
         return model.layout.coordinates[1].chosen(actions, earned.shape) if model.real else actions
 

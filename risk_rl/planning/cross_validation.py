@@ -6,17 +6,18 @@ method in full.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.measures import Mean, RiskMeasure
+from risk_rl.measures import Chance, Mean, RiskMeasure
 from risk_rl.model import Model
 from risk_rl.model.splits import N_FOLDS, Shock, Split, Splitter
 from risk_rl.planning.coverage import FEWEST_IN_TAIL, Coverage, coverage_of
 from risk_rl.planning.episodes import final_totals
-from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.estimates import Estimate, wilson
 from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.nested import solve
 from risk_rl.planning.policies import Policy
@@ -39,6 +40,19 @@ _UNSEEN_SHOCKS = 2.0  # An event that is due this often is missing from one log 
 _MOST_SHOCKED = 0.5  # Of all steps.
 
 
+@dataclass(frozen=True)
+class RoughRefit:
+    """Its policies may be bolder or more cautious than the original.
+
+    So they are not held against that, but each against itself on the whole log.
+    """
+
+    fit: Refit
+
+    def __call__(self, model: Model) -> Policy:
+        return self.fit(model)
+
+
 class Validated(NamedTuple):
     measurements: dict[str, Measurement]
     totals: np.ndarray  # Of the refits on held-out rows, or of a fixed policy on all the rows.
@@ -54,6 +68,7 @@ class _SplitRuns(NamedTuple):
     held_out: _Run  # The refit's.
     topped_up: _Run  # The refit's.
     not_refitted: _Run  # The policy's own, on the topped-up model.
+    on_whole: _Run  # A rough refit's. For any other, this is not used.
 
 
 class CrossValidation:
@@ -67,7 +82,7 @@ class CrossValidation:
         self.model, self.log = model, model.log
         self._alpha, self._seed = alpha, seed
         self._splitter = Splitter(model, seed)
-        n_logged = len(self.log) / model.horizon
+        n_logged = len(self.log) / model.n_steps
         wanted = max(_EPISODES_PER_LOGGED * n_logged, _EPISODES_IN_TAIL / (1 - alpha))
         self._n_episodes = int(np.clip(wanted, *_EPISODES))
 
@@ -94,18 +109,22 @@ class CrossValidation:
             return Validated(unsure, whole.totals, coverage)
 
         runs = [self._runs_on(i, policy, refit, scores) for i in range(len(self.splits))]
-        totals = _pooled([run.held_out.totals for run in runs]) if refit else whole.totals
+        is_rough = isinstance(refit, RoughRefit)
+        is_alike = refit and not is_rough
+        totals = _pooled([run.held_out.totals for run in runs]) if is_alike else whole.totals
         chance = min(_UNSEEN_SHOCKS / coverage.n_behind, _MOST_SHOCKED)
         shocked = self._run(self._splitter.shocked(self._shock, chance), policy, scores, _WHOLE)
 
         def measured(name: str) -> Measurement:
             by_split = np.array([[one.scores[name] for one in run] for run in runs])
-            held_out, topped_up, not_refitted = by_split.T
+            held_out, topped_up, not_refitted, on_whole = by_split.T
             in_sample = whole.scores[name]
             # Even one and the same policy scores higher on fewer rows, which show less of the tail.
             from_fewer_rows = not_refitted.mean() - in_sample
             jackknife_bias = from_fewer_rows / (N_FOLDS - 1)
             optimism = np.mean(not_refitted - held_out) if refit else 0.0
+            if is_rough:
+                optimism = np.mean(on_whole - held_out) + from_fewer_rows
             value = in_sample - jackknife_bias - optimism
             believed = value
             if scores[name].is_a_reward:  # Refits of another temper may beat even `in_sample`.
@@ -113,7 +132,7 @@ class CrossValidation:
                 believed = min(value, pooled, in_sample if refit else value)
             return Measurement(
                 value=believed,
-                by_split=held_out,
+                by_split=held_out - on_whole if is_rough else held_out,
                 lowered=value - believed,
                 learning=_LEARNING_SHARE * optimism,
                 slow_bias=-from_fewer_rows,
@@ -133,7 +152,9 @@ class CrossValidation:
         if split.topped_up is not split.held_out:
             topped_up = self._run(split.topped_up, refitted, scores, i)
         not_refitted = self._run(split.topped_up, policy, scores, i) if refit else topped_up
-        return _SplitRuns(held_out, topped_up, not_refitted)
+        is_rough = isinstance(refit, RoughRefit)
+        on_whole = self._run(self.whole, refitted, scores, i) if is_rough else held_out
+        return _SplitRuns(held_out, topped_up, not_refitted, on_whole)
 
     def _run(self, model: Model, policy: Policy, scores: Mapping[str, Score], split: int) -> _Run:
         n = _MORE_ON_WHOLE * self._n_episodes if split == _WHOLE else self._n_episodes
@@ -153,7 +174,8 @@ class CrossValidation:
             sums = np.bincount(rows.cells, rows.weights * values)[rows.cells]
             return sums / np.bincount(rows.cells, rows.weights)[rows.cells] - values
 
-        to_come = solve(self.whole, Mean()).value[self.log.stages + 1, rows.next_states]
+        value = solve(self.whole, Mean()).value
+        to_come = value[self.model.stage_at(self.log.stages + 1), rows.next_states]
         losses = shortfalls(rows.rewards + self.model.discount * to_come)
         worst = np.argmax(losses)
         if self.log.terminated[worst] and self.log.stages[worst] + 1 < self.model.horizon:
@@ -176,4 +198,13 @@ def held_out_value(
     """
     validation = CrossValidation(model, getattr(risk, "alpha", 0.0), seed)
     validated = validation.validate(policy, refit, {"value": StaticScore(risk)})
-    return validated.measurements["value"].estimate
+    found = validated.measurements["value"]
+    return as_chance(found, validated.coverage) if isinstance(risk, Chance) else found.estimate
+
+
+def as_chance(measurement: Measurement, coverage: Coverage) -> Estimate:
+    """An untried step may decide its episode, and a chance of 0 is only as sure as its rows."""
+    value, low, high = replace(measurement, untried=coverage.untried_steps).estimate
+    value = min(max(value, 0.0), 1.0)
+    counted = wilson(value, coverage.n_behind)
+    return Estimate(value, max(min(low, counted.low), 0.0), min(max(high, counted.high), 1.0))

@@ -16,9 +16,10 @@ _STEP_COST = 30  # A step of an episode takes as long as looking at this many ou
 
 
 def run_episodes(model: Model, choose: Chooser, n: int, rng: np.random.Generator) -> Stages:
+    model = model.with_an_end()
     advance = (model.real or ByNumbers(model)).advance
     states, earned = model.draw_starts(n, rng), np.zeros(n)
-    for t in range(model.horizon):
+    for t in range(model.n_steps):
         actions = choose(t, states, earned)
         next_states, rewards = advance(t, states, actions, rng)
         earned = earned + model.discount**t * rewards
@@ -43,5 +44,5 @@ def totals_in_batches(
             rng = np.random.default_rng([seed, 2, batch])
             totals[batch] = final_totals(run_episodes(model, choose, n, rng))
 
-    in_parallel(run, n_batches, _STEP_COST * totals.size * model.horizon)
+    in_parallel(run, n_batches, _STEP_COST * totals.size * model.n_steps)
     return totals.ravel()

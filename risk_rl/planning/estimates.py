@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from risk_rl.measures import RiskMeasure
+from risk_rl.measures import Chance, RiskMeasure
 
-CONFIDENCE = 0.95
+CONFIDENCE, Z = 0.95, 1.96
 _N_SECTIONS = 20  # Enough for a steady spread, and few enough that each section has a tail.
 
 
@@ -45,8 +45,21 @@ def from_repeats(values: Sequence[float]) -> Estimate:
 
 def from_episodes(risk: RiskMeasure, totals: np.ndarray) -> Estimate:
     """Any measure of many episodes' totals, by sectioning: its error shows in parts of them."""
+    if isinstance(risk, Chance):
+        return wilson(risk(totals), len(totals))
     sections = np.array_split(totals, min(_N_SECTIONS, len(totals)))
     return Estimate.around(risk(totals), _margin_of_mean([*map(risk, sections)]))
+
+
+def within_range(risk: RiskMeasure, estimate: Estimate) -> Estimate:
+    return Estimate(*np.clip(estimate, 0, 1).tolist()) if isinstance(risk, Chance) else estimate
+
+
+def wilson(share: float, n: float) -> Estimate:
+    """An interval for a chance that stays inside [0, 1], and is not empty at a share of 0."""
+    centre = (n * share + Z**2 / 2) / (n + Z**2)
+    margin = Z * math.sqrt(n * share * (1 - share) + Z**2 / 4) / (n + Z**2)
+    return Estimate(share, max(centre - margin, 0.0), min(centre + margin, 1.0))
 
 
 def margin_of_splits(scores: Sequence[float] | np.ndarray, held_out_share: float) -> float:

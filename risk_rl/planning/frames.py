@@ -27,4 +27,6 @@ def table_frame(
     layout: Layout, policy: np.ndarray, value: np.ndarray, **others: np.ndarray
 ) -> "pd.DataFrame":
     t, states = np.indices(policy.shape).reshape(2, -1)
-    return policy_frame(layout, t, states, policy.ravel(), value=value[:-1].flatten(), **others)
+    return policy_frame(
+        layout, t, states, policy.ravel(), value=value[: len(policy)].flatten(), **others
+    )

@@ -6,16 +6,17 @@
 
 Finite models are solved exactly. On others each stage's noise is replaced by `n_scenarios` draws,
 and equal `n_scenarios` and `seed` mean equal draws, so that values can be compared. With a `Grid`,
-the states are its points, and the draws are first condensed; see `grids`.
+the states are its points, and the draws are first condensed; see `grids`. An endless
+problem has one stage, which leads to itself; see `fixed_point`.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from risk_rl.compiling import jit
 from risk_rl.envs.faces import check_actions
@@ -25,70 +26,19 @@ from risk_rl.measures.arithmetic import Terms
 from risk_rl.measures.measures import Risk, RiskMeasure, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.backup import backup
-from risk_rl.planning.frames import table_frame
+from risk_rl.planning.fixed_point import fixed_point
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.grids.choosers import chooser_on_grid
 from risk_rl.planning.grids.coarser import nested_verdict, require_grid
 from risk_rl.planning.grids.edges import edge_notes
 from risk_rl.planning.grids.interpolation import backup_on_grid
-from risk_rl.planning.grids.noise import Scenarios, scenarios_of
-from risk_rl.planning.policies import Policy, cell_of, locate, require_no_earnings
+from risk_rl.planning.grids.noise import scenarios_of
+from risk_rl.planning.policies import Policy, require_no_earnings
 from risk_rl.planning.renumbering import table_on
+from risk_rl.planning.solution import Solution
 from risk_rl.support.memory import require_memory
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _WORK_PER_SCENARIO = 400  # Outcomes that a grid may take, for each of the scenarios asked for.
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """An optimal `policy` (horizon, states), with `predict`.
-
-    Attributes:
-        q: (horizon, states, actions); -inf where the action is infeasible.
-        value: (horizon + 1, states), the nested value.
-        start_value: That of the whole episode. The first stage's measure judges a random start.
-        trained_on: The digest of the log that it was fitted to, if any. Its values are then those
-            of the log's own rows, which flatter it; `compare` estimates the true ones.
-        grid_notes: With a `Grid`: where it is too narrow, and the verdict of `check_grid`. The
-            tables are then by the points' numbers, and the values have the grid's error.
-    """
-
-    policy: np.ndarray = field(repr=False)
-    q: np.ndarray = field(repr=False)
-    value: np.ndarray = field(repr=False)
-    risk: Risk
-    start_value: float
-    spaces: Spaces = field(repr=False)
-    trained_on: str | None = field(default=None, repr=False)
-    on_grid: GridPolicy | None = field(default=None, repr=False)
-    grid_notes: tuple[str, ...] = ()
-
-    def action(self, t: ArrayLike, state: Any) -> np.ndarray:
-        """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
-        if self.on_grid:
-            return self.on_grid.action(t, state)
-        cell = locate(self.policy.shape, t, self.spaces.state_numbers(state))
-        return self.spaces.action_of(self.policy[cell])
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each t and state, with the action's parts and the value."""
-        return table_frame(self.spaces.layout, self.policy, self.value)
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: object = None,
-        episode_start: object = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
-        """The action for [t, state], or for each row of a batch of them."""
-        if self.on_grid:
-            return self.on_grid.predict(observation, has_earned=False), None
-        cell = cell_of(self.spaces, len(self.policy), observation)
-        return self.spaces.action_of(self.policy[cell]), None
 
 
 def solve(
@@ -124,7 +74,7 @@ def optimum(model: Model, risk: Risk, n_scenarios: int, seed: int) -> Solution:
 
 def check_solution(model: Model, solution: Solution, n_scenarios: int, seed: int) -> str:
     """The coarser grid meets the very same scenarios."""
-    assert solution.on_grid
+    assert solution.on_grid and solution.risk
     coarse = optimize(model.coarser(), solution.risk, _sampling(model, n_scenarios, seed))
     values = solution.start_value, coarse.start_value
     return nested_verdict(model, solution.on_grid.choose, values, seed)
@@ -141,34 +91,58 @@ def myopic_policy(
 def evaluate(
     problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
-    """(horizon + 1, states): the nested value of a table, or of anything with `predict`."""
+    """(horizon + 1, states): the nested value of a table, or of anything with `predict`.
+
+    On an endless problem it is (1, states).
+    """
     model = model_of(problem)
-    terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
+    terms, value = stage_terms(risk, model.n_stages), _terminal_value(model)
     sampling = _sampling(model, n_scenarios, seed)
-    if model.real:
-        return _evaluate_on_grid(model, policy, terms, value, sampling)
-    table = table_on(model, policy)
-    check_actions(model, np.arange(model.horizon)[:, None], np.arange(model.n_states), table)
-    for t in reversed(range(model.horizon)):
-        actions, q = table[t].astype(np.int32).reshape(-1, 1), value[t].reshape(-1, 1)
-        backup(model, terms, t, model.discount * value[t + 1], actions, q, sampling)
+    actions_at = _actions_on_grid(model, policy) if model.real else _actions_of(model, policy)
+    for t in reversed(range(model.n_stages)):
+        actions, *rows = actions_at(t)
+        back_up = partial(_q_of, model, terms, t, sampling, rows)
+        if model.is_endless:
+            return fixed_point(back_up, actions, model.discount)[None]
+        value[t] = back_up(model.discount * value[t + 1], actions)[:, 0]
     return value
 
 
-def _evaluate_on_grid(
-    model: Model, policy: Policy, terms: Terms, value: np.ndarray, scenarios: list[Scenarios]
-) -> np.ndarray:
-    """Its actions need not be points."""
-    assert model.real
+def _actions_of(model: Model, policy: Policy) -> Callable[[int], tuple[np.ndarray, ...]]:
+    table = table_on(model, policy)
+    check_actions(model, np.arange(model.n_stages)[:, None], np.arange(model.n_states), table)
+    return lambda t: (table[t].astype(np.int32).reshape(-1, 1),)
+
+
+def _actions_on_grid(model: Model, policy: Policy) -> Callable[[int], tuple[np.ndarray, ...]]:
+    """They need not be points, so each state has a row of its own."""
     require_no_earnings(policy, model.layout)
     choose, points = chooser_on_grid(model, policy), model.layout.coordinates[0].points
-    own_rows = np.arange(model.n_states, dtype=np.int32).reshape(-1, 1)
-    for t in reversed(range(model.horizon)):
+
+    def at(t: int) -> tuple[np.ndarray, ...]:
+        assert model.real
         rows = np.array(choose(t, points, np.zeros(len(points))), order="C")
         model.real.require_feasible(t, points, rows)
-        future, q = model.discount * value[t + 1], value[t].reshape(-1, 1)
-        backup_on_grid(model, terms, t, future, own_rows, q, scenarios, rows)
-    return value
+        return np.arange(model.n_states, dtype=np.int32).reshape(-1, 1), rows
+
+    return at
+
+
+def _q_of(
+    model: Model,
+    terms: Terms,
+    t: int,
+    sampling: Any,
+    rows: list[np.ndarray],
+    future: np.ndarray,
+    actions: np.ndarray,
+    q: np.ndarray | None = None,
+) -> np.ndarray:
+    """A backup of the model's own kind. `rows` has any actions of a grid that are not points."""
+    back_up: Callable[..., None] = backup_on_grid if model.real else backup
+    q = np.empty(actions.shape) if q is None else q
+    back_up(model, terms, t, future, actions, q, sampling, *rows)
+    return q
 
 
 def start_value(model: Model, values: np.ndarray, risk: Risk) -> float:
@@ -190,25 +164,25 @@ def first_measure(risk: Risk) -> RiskMeasure:
 def optimize(model: Model, risk: Risk, sampling: Any, look_ahead: bool = True) -> Solution:
     """`sampling` is what the model's kind of backup takes."""
     require_memory(8.0 * np.prod(model.shape, dtype=float), f"Q, of shape {model.shape},")
-    terms, value = stage_terms(risk, model.horizon), _terminal_value(model)
-    back_up: Callable[..., None] = backup_on_grid if model.real else backup
+    terms, value = stage_terms(risk, model.n_stages), _terminal_value(model)
     q, policy = np.empty(model.shape), np.empty(model.shape[:2], np.int64)
     actions = np.where(model.feasible, np.arange(model.n_actions, dtype=np.int32), np.int32(-1))
-    for t in reversed(range(model.horizon)):
+    for t in reversed(range(model.n_stages)):
+        back_up = partial(_q_of, model, terms, t, sampling, [])
+        if model.is_endless and look_ahead:
+            value[t + 1] = fixed_point(back_up, actions, model.discount)
         future = model.discount * look_ahead * value[t + 1]
-        back_up(
-            model, terms, t, future, actions if actions.ndim == 2 else actions[t], q[t], sampling
-        )
+        back_up(future, actions if actions.ndim == 2 else actions[t], q[t])
         _maximize(q[t], value[t], policy[t])
     return Solution(
-        policy,
-        q,
-        value,
-        risk,
-        start_value(model, value, risk),
-        Spaces.of_model(model),
-        model.log.digest if model.log else None,
-        GridPolicy.of(model, policy) if model.real else None,
+        policy=policy,
+        q=q,
+        value=value[:1] if model.is_endless else value,
+        risk=risk,
+        start_value=start_value(model, value, risk),
+        spaces=Spaces.of_model(model),
+        trained_on=model.log.digest if model.log else None,
+        on_grid=GridPolicy.of(model, policy) if model.real else None,
     )
 
 
@@ -219,8 +193,8 @@ def _sampling(model: Model, n_scenarios: int, seed: int) -> Any:
 
 
 def _terminal_value(model: Model) -> np.ndarray:
-    require_memory(8.0 * model.horizon * model.n_states, f"the values of {model}")
-    value = np.empty((model.horizon + 1, model.n_states))
+    require_memory(8.0 * model.n_stages * model.n_states, f"the values of {model}")
+    value = np.empty((model.n_stages + 1, model.n_states))
     value[-1] = model.terminal_reward
     return value
 

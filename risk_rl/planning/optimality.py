@@ -9,12 +9,14 @@ import numpy as np
 
 from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Entropic, EVaR, Mean
-from risk_rl.measures.measures import Risk
+from risk_rl.measures.measures import Floor, Risk
 from risk_rl.model import Model
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, optimum, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import totals_of
 from risk_rl.planning.scoring import table_if_any
+from risk_rl.planning.static.floors.keeping import Outcome
+from risk_rl.planning.static.floors.trades import Trade, trade_for
 from risk_rl.planning.static.objectives import Sampling, objective_for, static_measure
 from risk_rl.planning.static.solver import GridSolver, Solver, solver_for
 from risk_rl.planning.static.table import table_of
@@ -23,6 +25,14 @@ from risk_rl.planning.thresholds import ThresholdPolicy
 VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
 Scores = dict[str, float]
 _N_BATCHES = 10
+_EPISODES, _FEWEST_EPISODES, _ENDLESS_STEPS = 200_000, 1000, 10**7
+
+
+def usual_episodes(model: Model) -> int:
+    """To score a policy on. Those of an endless model are long, so there are fewer."""
+    if not model.is_endless:
+        return _EPISODES
+    return int(np.clip(_ENDLESS_STEPS // model.n_steps, _FEWEST_EPISODES, _EPISODES))
 
 
 def percent_optimal(
@@ -42,6 +52,7 @@ class Optima:
     def __init__(self, model: Model, n_scenarios: int = 50_000, seed: int = 0) -> None:
         self.model, self.n_scenarios, self.seed = model, n_scenarios, seed
         self._found: dict[object, tuple[Policy, float]] = {}
+        self._under: dict[Trade, tuple[Outcome, float]] = {}
 
     def serves(self, model: Model, n_scenarios: int) -> bool:
         is_exact = model.dynamics.outcomes is not None
@@ -62,6 +73,13 @@ class Optima:
             self._found[key] = policy, time.perf_counter() - start
         return self._found[key]
 
+    def under(self, trade: Trade) -> tuple[Outcome, float]:
+        """The best static plan under a floor, and the seconds that it took."""
+        if trade not in self._under:
+            start = time.perf_counter()
+            self._under[trade] = self._solver.plan_under(trade), time.perf_counter() - start
+        return self._under[trade]
+
     @cached_property
     def _solver(self) -> Solver | GridSolver:
         return solver_for(self.model, self.n_scenarios, self.seed)
@@ -76,18 +94,18 @@ class Scorer:
         risk: Risk,
         objective: str = "nested",
         alpha: float = 0.99,
-        n_episodes: int = 200_000,
+        n_episodes: int | None = None,
+        floor: Floor | None = None,
     ) -> None:
-        self._optima, self._model, self._risk, self._objective = (
-            optima,
-            optima.model,
-            risk,
-            objective,
-        )
-        self._tail, self._n_episodes = CVaR(alpha), n_episodes
+        self._optima, self._model = optima, optima.model
+        self._risk, self._objective, self._tail = risk, objective, CVaR(alpha)
+        self._n_episodes = n_episodes or usual_episodes(optima.model)
+        self._trade = None if floor is None else trade_for(static_measure(risk), floor)
 
     @property
     def best(self) -> Policy:
+        if self._trade:
+            return self._optima.under(self._trade)[0].accepted()
         return self._optima.find(self._objective, self._risk)[0]
 
     @property
@@ -112,11 +130,10 @@ class Scorer:
 
         It is NaN where that gap is too small to measure.
         """
-        scores, (low, high, least), key = (
-            self._scored(policy)[0],
-            self.ends,
-            VALUES[self._objective],
-        )
+        scores, key = self._scored(policy)[0], VALUES[self._objective]
+        if self._trade:  # A policy that breaks the floor would seem to close more.
+            return {"gap_closed": math.nan, **scores}
+        low, high, least = self.ends
         return {"gap_closed": _percent(scores[key], low[key], high[key], least), **scores}
 
     def nested_value(self, policy: Policy) -> float:
@@ -154,6 +171,8 @@ class Scorer:
         if self._model.dynamics.outcomes and not is_static:  # Then the mean needs no sampling.
             means = evaluate(self._model, policy, Mean())
             scores["mean"] = start_value(self._model, means, Mean())
+        if self._trade:
+            scores["floor"] = self._trade.floor.measure(totals)
         return {VALUES[self._objective]: value, **scores}, totals
 
     def _static_value(self, policy: Policy, totals: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from risk_rl.envs.spaces import Spaces
 from risk_rl.measures import RiskMeasure
 from risk_rl.measures.description import describe, restore
 from risk_rl.planning.estimates import UNMEASURED, Estimate
+from risk_rl.planning.floor_report import FloorReport
 from risk_rl.planning.frames import policy_frame
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import cell_of, earned_space, locate
@@ -31,6 +32,7 @@ class StaticPlan:
         measurement: Its value, or a function that measures that when it is first asked for.
         trained_on: The digest of the log that it was fitted to, if any.
         grid_notes: With a `Grid`: where it is too narrow, and the verdict of `check_grid`.
+        floor_measurement: Its `floor`, or a function that makes that, given a way to its value.
     """
 
     risk: RiskMeasure
@@ -41,6 +43,7 @@ class StaticPlan:
     trained_on: str | None = None
     on_grid: GridPolicy | None = None  # With a `Grid`: `thresholds`, at any real state.
     grid_notes: tuple[str, ...] = ()
+    floor_measurement: FloorReport | Callable[[Callable[[], float]], FloorReport] | None = None
 
     observation_space = earned_space(None)
 
@@ -60,6 +63,12 @@ class StaticPlan:
     def interval(self) -> tuple[float, float]:
         """(low, high) for `value`, at 95% confidence. The ends are equal where that is exact."""
         return self.estimate.low, self.estimate.high
+
+    @cached_property
+    def floor(self) -> FloorReport | None:
+        """If it was planned `subject_to` one: how well it keeps that, and at what price."""
+        report = self.floor_measurement
+        return report(lambda: self.value) if callable(report) else report
 
     @property
     def target(self) -> float:
@@ -92,7 +101,7 @@ class StaticPlan:
         """
         if self.on_grid:
             return self.on_grid.action(t, state, earned)
-        cell = locate(self.shape, t, self.spaces.state_numbers(state))
+        cell = locate(self.shape, t, self.spaces.state_numbers(state), self.spaces.is_endless)
         return self.spaces.action_of(self.numbers(*cell, earned))
 
     def predict(
@@ -110,14 +119,10 @@ class StaticPlan:
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each t, state and range of earnings, from `earned_from` up to `earned_to`."""
-        n_states, starts, low, actions, _ = self.thresholds
-        high = np.roll(low, -1)
-        high[starts[1:] - 1] = np.inf
-        owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        kept = low < high
-        t, states = np.divmod(owners[kept], n_states)
-        ranges = {"earned_from": low[kept], "earned_to": high[kept]}
-        return policy_frame(self.spaces.layout, t, states, actions[kept], **ranges)
+        policy = self.thresholds.merged()
+        t, states = np.divmod(policy.owners, policy.n_states)
+        ranges = {"earned_from": policy.earned_from, "earned_to": policy.earned_to}
+        return policy_frame(self.spaces.layout, t, states, policy.actions, **ranges)
 
     def numbers(self, t: ArrayLike, states: ArrayLike, earned: ArrayLike) -> np.ndarray:
         """Like `action`, but all by number. Whoever calls it has checked t and `states`."""
@@ -128,6 +133,7 @@ class StaticPlan:
         return self.thresholds.choose(t, planned, earned)
 
     def require_shape(self, horizon: int, n_states: int, has_stand_in: bool) -> None:
+        horizon = self.shape[0] if self.spaces.is_endless else horizon
         if self.shape not in ((horizon, n_states), (horizon, n_states - has_stand_in)):
             raise ValueError(
                 f"the plan is for (horizon, states) = {self.shape}, not {horizon, n_states}"
@@ -147,6 +153,7 @@ class StaticPlan:
             "spaces": self.spaces.saved(),
             "discount": self.discount,
             "trained_on": self.trained_on,
+            "floor": self.floor and self.floor.saved(),
         }
         arrays = self.thresholds.arrays() | {"estimate": np.array(self.estimate)}
         if self.on_grid:
@@ -169,18 +176,21 @@ class StaticPlan:
             assert isinstance(risk, RiskMeasure)
             discount = float(facts["discount"])
             plan = cls(risk, thresholds, spaces, discount, estimate, facts.get("trained_on"))
+            if facts.get("floor"):
+                plan = replace(plan, floor_measurement=FloorReport.read(facts["floor"]))
             if not spaces.layout.has_grid:
                 return plan
-            on_grid = GridPolicy.read(spaces.layout, thresholds, arrays)
+            on_grid = GridPolicy.read(spaces, thresholds, arrays)
             return replace(plan, on_grid=on_grid, grid_notes=tuple(facts["grid_notes"]))
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"measurement": self.estimate}
+        return vars(self) | {"measurement": self.estimate, "floor_measurement": self.floor}
 
     def __repr__(self) -> str:
         known = f"value={self.value!r}, interval={self.interval!r}, target={self.target!r}"
         notes = f", grid_notes={self.grid_notes!r}" if self.grid_notes else ""
-        return f"StaticPlan({known}, risk={self.risk!r}{notes})"
+        floor = f", floor={str(self.floor)!r}" if self.floor else ""
+        return f"StaticPlan({known}, risk={self.risk!r}{floor}{notes})"
 
 
 def plan_of(policy: object) -> StaticPlan | None:

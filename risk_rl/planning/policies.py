@@ -1,6 +1,7 @@
 """Policies: tables, plain functions, and objects with stable-baselines3's `predict`."""
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any, Protocol
@@ -33,21 +34,31 @@ def cell_of(spaces: Spaces, horizon: int, observation: Observation, width: int =
     t, state, *earned = (given[..., i] for i in range(width))
     if spaces.takes_labels:
         t, state = t.astype(float), np.asarray(spaces.state_numbers(state.tolist()), float)
-    t, state = locate((horizon, spaces.n_states), t, state)
+    t, state = locate((horizon, spaces.n_states), t, state, spaces.is_endless)
     return t, spaces.from_sorted(state) if earned else state, *earned
 
 
-def locate(shape: tuple[int, ...], t: ArrayLike, state: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Checked indices into a (horizon, states) table. The final observation gets the last row."""
+def locate(
+    shape: tuple[int, ...], t: ArrayLike, state: ArrayLike, is_endless: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Checked indices into a (horizon, states) table, whose last row serves for any later t."""
     t, state = np.asarray(t), np.asarray(state)
-    for name, given, high in (("t", t, shape[0]), ("state", state, shape[1] - 1)):
+    last = math.inf if is_endless else shape[0]  # The final observation has t = horizon.
+    for name, given, high in (("t", t, last), ("state", state, shape[1] - 1)):
         usable = (given >= 0) & (given <= high) & (given.dtype.kind in "iu" or given % 1 == 0)
         if not usable.all():
+            wrong = given.flat[np.argmin(usable)]
+            is_late = name == "t" and wrong > high
             raise ValueError(
-                f"an observation's {name} must be a whole number from 0 to {high}, got "
-                f"{given.flat[np.argmin(usable)]}"
+                f"an observation's {name} must be a whole number from 0 to {high}, got {wrong}"
+                + ("; for a problem that goes on, plan with horizon=math.inf" if is_late else "")
             )
     return np.minimum(t, shape[0] - 1).astype(np.int64), state.astype(np.int64, copy=False)
+
+
+def goes_on(policy: Any) -> bool:
+    """Whether it was made for an endless problem, and so serves for any horizon."""
+    return getattr(getattr(policy, "spaces", None), "is_endless", False)
 
 
 def is_table(policy: Policy) -> bool:
@@ -107,8 +118,12 @@ def accepts(policy: Any, keyword: str) -> bool:
     return keyword in inspect.signature(policy.predict).parameters
 
 
-def checked_table(policy: Policy, shape: tuple[int, ...], has_stand_in: bool = False) -> np.ndarray:
+def checked_table(
+    policy: Policy, shape: tuple[int, ...], has_stand_in: bool = False, is_stationary: bool = False
+) -> np.ndarray:
     table = np.asarray(getattr(policy, "policy", policy))
+    if (is_stationary or goes_on(policy)) and table.shape[:-1] in ((), (1,)) and table.ndim:
+        table = np.broadcast_to(table, (shape[0], table.shape[-1]))
     if has_stand_in and table.shape == (shape[0], shape[1] - 1):
         table = np.pad(table, ((0, 0), (0, 1)))
     if table.shape != shape[:2]:
@@ -123,7 +138,7 @@ def as_table(model: Model, policy: Policy) -> np.ndarray:
     """(horizon, states): `policy` itself, or what it does in each cell."""
     require_no_earnings(policy, model.layout)
     if is_table(policy):
-        return checked_table(policy, model.shape, model.dynamics.has_stand_in)
+        return checked_table(policy, model.shape, model.dynamics.has_stand_in, model.is_stationary)
     t, states = np.indices(model.shape[:2]).reshape(2, -1)
     return actions_on(model, policy, t, states, np.zeros(len(t))).reshape(model.shape[:2])
 
@@ -134,7 +149,8 @@ def actions_on(
     """What a function or a `predict` does in each of these situations of a model."""
     if model.log and model.log.has_ids:
         return _actions_by_id(model, policy, t, states, earned)
-    observations = np.column_stack((t, states, earned)[: 2 + observes_earned(policy)])
+    shown = (t, states, earned) if observes_earned(policy) else (model.stage_at(t), states)
+    observations = np.column_stack(shown)
     if not (n := n_arguments(policy)):
         masks = model.dynamics.allowed[t, states] if accepts(policy, "action_masks") else None
         return predict_batch(policy, observations, masks)

@@ -8,7 +8,7 @@ import numpy as np
 from risk_rl.envs.spaces import Spaces
 from risk_rl.model import Model
 from risk_rl.planning.plan import plan_of
-from risk_rl.planning.policies import as_table, checked_table, is_table
+from risk_rl.planning.policies import as_table, checked_table, goes_on, is_table
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.stepping.translation import UNKNOWN, Translation, translation_for
 
@@ -59,10 +59,10 @@ def thresholds_on(model: Model, policy: Any) -> ThresholdPolicy | None:
     if model.log and policy.spaces.n_states <= model.n_states <= policy.spaces.n_states + 1:
         return None  # It is the log's own, with or without a state for an episode's end.
     thresholds = thresholds_for(policy, spaces)
-    if thresholds.shape[0] != model.horizon:
+    if thresholds.shape[0] != model.horizon and not goes_on(policy):
         raise ValueError(f"the policy's horizon is {thresholds.shape[0]}, not {model.horizon}")
-    owners = np.repeat(np.arange(len(thresholds.starts) - 1), np.diff(thresholds.starts))
-    (t, states), allowed = np.divmod(owners, model.n_states), model.dynamics.allowed
+    (t, states), allowed = np.divmod(thresholds.owners, model.n_states), model.dynamics.allowed
+    t = np.minimum(t, len(allowed) - 1)
     is_allowed = allowed[t, states, thresholds.actions]
     actions = np.where(is_allowed, thresholds.actions, allowed.argmax(axis=2)[t, states])
     return thresholds._replace(actions=actions.astype(np.int32))
@@ -71,7 +71,9 @@ def thresholds_on(model: Model, policy: Any) -> ThresholdPolicy | None:
 def table_on(model: Model, policy: Any) -> np.ndarray:
     """`as_table`, in the model's numbers."""
     thresholds = thresholds_on(model, policy) if is_table(policy) else None
-    return thresholds.first_actions if thresholds else as_table(model, policy)
+    if not thresholds:
+        return as_table(model, policy)
+    return np.broadcast_to(thresholds.first_actions, model.shape[:2])
 
 
 def _translated(policy: ThresholdPolicy, translation: Translation) -> ThresholdPolicy:

@@ -19,6 +19,7 @@ from risk_rl.planning.renumbering import thresholds_on
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.waves import global_draws_undone, step_episodes
 from risk_rl.support.checks import number_in, whole_number
+from risk_rl.support.horizons import steps_in
 from risk_rl.support.memory import require_memory
 
 
@@ -28,7 +29,7 @@ def simulate(
     n_episodes: int = 100_000,
     seed: int = 0,
     *,
-    horizon: int | None = None,
+    horizon: float | None = None,
     discount: float | None = None,
 ) -> np.ndarray:
     """The total discounted reward of each episode.
@@ -41,12 +42,15 @@ def simulate(
         policy: A table, anything with `predict`, or a function of the observation, of (t, state) or
             of (t, state, earned).
         horizon, discount: For a black box. By default the policy's, or else until it ends, and 1.
+            An endless problem runs until the rest cannot matter, or for this `horizon`.
     """
     n, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, 0)
     require_memory(100.0 * n, f"{n:,} episodes")
     lanes = Lanes.of(problem)
     if not (model := lanes.unaltered_model):
         return roll_out(lanes, policy, n, seed, horizon, discount)
+    if model.is_endless and horizon not in (None, math.inf):
+        model = model.cut(whole_number("horizon", horizon))
     agreed(model, "horizon", horizon), agreed(model, "discount", discount)
     if not (planned := model.real and grid_policy_of(model, policy)):
         return totals_of(model, as_stepped_by_hand(lanes, policy), n, seed)
@@ -62,25 +66,30 @@ def roll_out(
     policy: Any,
     n: int,
     seed: int,
-    horizon: int | None,
+    horizon: float | None,
     discount: float | None,
     n_steps: float = math.inf,
 ) -> np.ndarray:
     """By stepping: the totals of n episodes, or of as many as take about `n_steps`."""
     known = [discount, *(getattr(x, "discount", None) for x in (lanes.model, policy))]
     discount = next(x for x in (*known, lanes.earned_discount, 1.0) if x is not None)
+    discount = number_in("discount", discount, "[0, 1]")
     act, longest = actor_for(lanes, policy)
-    horizon = (
-        longest if horizon is None else whole_number("horizon", horizon, 1, longest or math.inf)
-    )
+    if not (is_given := horizon is not None):
+        horizon = longest or (
+            lanes.model.horizon if lanes.model and lanes.model.is_endless else None
+        )
+    elif not horizon == (longest or math.inf) == math.inf:
+        horizon = whole_number("horizon", horizon, 1, longest or math.inf)
+    if horizon == math.inf and discount == 1 and not is_given:  # The env may end by itself.
+        horizon = None
+    length = None if horizon is None else steps_in(horizon, discount)
     with ExitStack() as stack:
         own = getattr(policy, "lanes", None)
         if isinstance(own, Lanes) and own.shares_env_with(lanes):  # It may go on learning there.
             stack.enter_context(global_draws_undone())
             policy.note_env_used()
-        return step_episodes(
-            lanes, act, n, seed, horizon, number_in("discount", discount, "[0, 1]"), n_steps
-        )
+        return step_episodes(lanes, act, n, seed, length, discount, n_steps)
 
 
 def totals_of(model: Model, policy: Policy, n: int, seed: int) -> np.ndarray:
@@ -96,6 +105,7 @@ def episodes(
 
 
 def chooser_of(model: Model, policy: Policy) -> Chooser:
+    model = model.with_an_end()
     if takes_own_observations(policy):
         return chooser_by_observations(model, policy)
     if model.real:
@@ -103,7 +113,7 @@ def chooser_of(model: Model, policy: Policy) -> Chooser:
     if renumbered := thresholds_on(model, policy):
         return renumbered.choose
     if plan := plan_of(policy):
-        plan.require_shape(model.horizon, model.n_states, model.dynamics.has_stand_in)
+        plan.require_shape(model.n_stages, model.n_states, model.dynamics.has_stand_in)
         return plan.numbers
     if is_table(policy):
         table = as_table(model, policy)

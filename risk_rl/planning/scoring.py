@@ -80,7 +80,8 @@ def _nested_value(model: Model, policy: Policy, risk: Risk) -> float:
 
 def _entropic(model: Model, table: np.ndarray, aversion: float) -> float:
     """Of the total, it is a nested measure whose aversion is discounted."""
-    weights = np.maximum(model.discount ** np.arange(model.horizon), _LEAST_WEIGHT)
+    model = model.with_an_end()
+    weights = np.maximum(model.discount ** np.arange(model.n_stages), _LEAST_WEIGHT)
     return _nested_value(model, table, [Entropic(aversion * weight) for weight in weights])
 
 
@@ -99,5 +100,6 @@ def table_if_any(model: Model, policy: Policy) -> np.ndarray | None:
     """None unless the policy is known to look at t and the state alone."""
     if plan := plan_of(policy):
         thresholds = plan.thresholds
-        return as_table(model, thresholds.first_actions) if thresholds.ignores_earnings else None
+        is_by_state = thresholds.ignores_earnings and not plan.spaces.is_endless
+        return as_table(model, thresholds.first_actions) if is_by_state else None
     return as_table(model, policy) if is_table(policy) else None

@@ -66,6 +66,24 @@ class ThresholdPolicy(NamedTuple):
             f"{prefix}target": np.array(self.target),
         }
 
+    def ending_with(self, actions: np.ndarray) -> Self:
+        """Its last stage takes these actions, one for each state, whatever has been earned."""
+        n_before = self.starts[-1 - self.n_states]
+        starts = np.append(self.starts[: -self.n_states], n_before + 1 + np.arange(self.n_states))
+        earned_from = np.append(self.earned_from[:n_before], np.full(self.n_states, -np.inf))
+        actions = np.append(self.actions[:n_before], actions).astype(np.int32)
+        return self._replace(starts=starts, earned_from=earned_from, actions=actions)
+
+    def merged(self) -> Self:
+        """The same policy, with no entry that is never reached or that changes nothing."""
+        is_reached = self.earned_from < self.earned_to
+        owners, earned_from, actions = (
+            column[is_reached] for column in (self.owners, self.earned_from, self.actions)
+        )
+        is_new = np.append(True, (np.diff(owners) != 0) | (np.diff(actions) != 0))
+        entries = owners[is_new], earned_from[is_new], actions[is_new]
+        return self.of_entries(self.n_states, *entries, self.target)
+
     def acts_as(self, other: "ThresholdPolicy") -> bool:
         has_same_actions = np.array_equal(self.actions, other.actions)
         return has_same_actions and np.array_equal(self.earned_from, other.earned_from)
@@ -74,6 +92,18 @@ class ThresholdPolicy(NamedTuple):
     def shape(self) -> tuple[int, int]:
         """(horizon, states)"""
         return (len(self.starts) - 1) // self.n_states, self.n_states
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each entry's t * n_states + state."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    @property
+    def earned_to(self) -> np.ndarray:
+        """Where each entry gives way to the next."""
+        ends = np.roll(self.earned_from, -1)
+        ends[self.starts[1:] - 1] = np.inf
+        return ends
 
     @property
     def first_actions(self) -> np.ndarray:
@@ -93,7 +123,8 @@ class ThresholdPolicy(NamedTuple):
 
 @inline
 def action_at(policy: ThresholdPolicy, t: int, state: int, earned: float) -> int:
-    owner = t * policy.n_states + state
+    """The last stage serves for any later t."""
+    owner = min(t * policy.n_states, len(policy.starts) - 1 - policy.n_states) + state
     entry = policy.starts[owner]
     n_left = policy.starts[owner + 1] - entry
     while n_left > 1:  # Bisection.

@@ -36,9 +36,9 @@ def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
         2 * model.dynamics.noise_size if basis is None else np.atleast_2d(basis.means).shape[-2]
     )
     require_memory(8.0 * math.prod(model.shape) * (n_normals + 3), "the sampler's weights")
-    rng, n_draws = np.random.default_rng(0), int(np.clip(500_000 // model.horizon, 2_000, 20_000))
+    rng, n_draws = np.random.default_rng(0), int(np.clip(500_000 // model.n_stages, 2_000, 20_000))
     wholes, boxes, tails = [], [], []
-    for t in range(model.horizon):
+    for t in range(model.n_stages):
         pilot = model.dynamics.draw_many(t, rng, n_draws)
         if not np.isfinite(pilot).all():
             raise ValueError(f"at t={t}: sample must return finite numbers")
@@ -46,7 +46,7 @@ def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
         boxes.append((pilot.min(axis=0) - wholes[-1] / 2, pilot.max(axis=0) + wholes[-1] / 2))
         tails.append(_tail_normals(pilot, wholes[-1]))
     basis = basis or Basis(*np.swapaxes(tails, 0, 1))
-    means, deviations = _normals_of(basis, model.horizon, model.dynamics.noise_size)
+    means, deviations = _normals_of(basis, model.n_stages, model.dynamics.noise_size)
     _, n_normals, width = means.shape
 
     mixture = Mixture.empty(method, model.shape, n_normals, width)
@@ -56,7 +56,7 @@ def build_mixture(model: Model, basis: Basis | None, method: str) -> Mixture:
     mixture.stages["box"] = boxes if basis.box is None else basis.box
     theta = np.append(mixture.method.first_weight, np.ones(n_normals))
     mixture.cells["theta"] = theta / theta.sum()
-    for t in range(model.horizon):
+    for t in range(model.n_stages):
         _calibrate(model, mixture, t, rng, n_draws)
     return mixture
 

@@ -15,7 +15,14 @@ from risk_rl.support.files import PathLike, atomic_write, plain
 
 File = PathLike | BinaryIO
 # Those written now.
-_VERSIONS = {"QBRMAgent": 1, "StaticAgent": 2, "StaticPlan": 2, "DeepAgent": 1, "Solution": 1}
+_VERSIONS = {
+    "QBRMAgent": 1,
+    "StaticAgent": 2,
+    "StaticPlan": 2,
+    "DeepAgent": 1,
+    "Solution": 1,
+    "PolicyTable": 1,
+}
 
 
 def write_archive(

@@ -9,7 +9,6 @@ import numpy as np
 
 _DENOMINATORS = (1e4, 5040.0)  # Of four decimals, and of the fractions from halves to tenths.
 _FLOAT32_ROUNDING = 1e-6  # Relative. It leaves room for a subtraction, as in 1 - 0.9.
-_LONGEST_HORIZON = 10**7
 
 
 class Default(int):
@@ -23,16 +22,6 @@ def whole_number(name: str, value: object, low: int = 1, high: float = float("in
         return int(number)
     bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
     raise ValueError(f"{name} must be a whole number {bounds}, got {value!r}")
-
-
-def checked_horizon(value: object) -> int:
-    """Everything loops over the stages, so an absurd number is refused before anything does."""
-    if (horizon := whole_number("horizon", value)) > _LONGEST_HORIZON:
-        raise ValueError(
-            f"a horizon of {horizon:,} steps is more than the {_LONGEST_HORIZON:,} that can be "
-            "planned for; take longer steps, or stop where the discount has made the rest small"
-        )
-    return horizon
 
 
 def number_in(name: str, value: object, interval: str = "(-inf, inf)") -> float:

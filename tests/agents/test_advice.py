@@ -121,7 +121,7 @@ def test_a_built_in_method_is_a_callback_too():
         (lambda kind: kind(MACHINE).learn(1).learn(1, reset_num_timesteps=True), "counts on"),
         (lambda kind: kind(MACHINE).learn(1, lambda a: a.set_env(MACHINE)), "between two learns"),
         (lambda kind: kind(NormalizeReward(gym.make_vec(MACHINE, 2))), "remove it"),
-        (lambda kind: kind.load("agent", device="cpu"), "no network"),
+        (lambda kind: kind.load("agent", device="cpu"), "only DeepAgent has a network"),
         (lambda kind: kind(MACHINE).get_parameters(), "use save and load"),
     ],
 )

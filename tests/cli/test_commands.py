@@ -147,7 +147,7 @@ def test_compare_and_sweep(capsys):
         ("", ["--alpha", "99"], "alpha"),
         ("", ["--env", "risk_rl/Nothing-v0"], "Nothing"),
         ("", ["--env", "nowhere:model"], "nowhere"),
-        ("", ["--env", "CartPole-v1"], "DiscretizeObservation"),
+        ("", ["--env", "CartPole-v1"], "add --objective static"),
         ("", ["--resume", "--out", "run"], "no run to resume"),
     ],
 )

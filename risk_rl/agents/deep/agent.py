@@ -1,5 +1,6 @@
 """`DeepAgent`: what a user holds. It imports torch only once one is made."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -24,6 +25,7 @@ from risk_rl.envs.feasible import nearest_in_mask
 from risk_rl.envs.shaping import alpha_and_weight
 from risk_rl.envs.stack import Problem
 from risk_rl.measures import Mean, MeanCVaR, RiskMeasure
+from risk_rl.model import Model
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.archives import Archive, File
 from risk_rl.support.files import PathLike, Record
@@ -54,6 +56,7 @@ class DeepAgent(Agent):
     """
 
     NAME, OBJECTIVE = "Deep", "static"
+    horizon: int
     _risk: RiskMeasure
 
     def __init__(
@@ -189,6 +192,14 @@ class DeepAgent(Agent):
 
     def _act(self, t: Any, batch: Any, earned: np.ndarray) -> np.ndarray:
         return self._setting.actions(self._trained.act(t, batch, earned), batch)
+
+    def _horizon_on(self, model: Model | None, given: float | None, limit: int | None) -> float:
+        """On an endless `Model`, its episodes stop where it is told."""
+        has_end = not (model and model.is_endless)
+        horizon = super()._horizon_on(model if has_end else None, given, limit)
+        if horizon == math.inf:
+            raise ValueError("DeepAgent guards an episode's total, so give it a finite horizon")
+        return horizon
 
     def _setting_of_lanes(self) -> Setting:
         assert self.lanes

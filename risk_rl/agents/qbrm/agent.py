@@ -1,13 +1,14 @@
 """`QBRMAgent`: what a user holds. The mathematics is in `algorithm`."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_rl.agents.black_box import Situation
+from risk_rl.agents.black_box import Pace, Situation
 from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.qbrm import algorithm, replaying
 from risk_rl.agents.qbrm.cells import Tables
@@ -22,9 +23,11 @@ from risk_rl.measures import MeanCVaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.model.columns import Transitions
-from risk_rl.model.logs import read_log
+from risk_rl.model.logs import Log, read_log
+from risk_rl.model.model import model_of_log
 from risk_rl.planning.frames import table_frame
 from risk_rl.planning.grids.acting import GridPolicy
+from risk_rl.planning.nested import solve
 from risk_rl.planning.optimality import Scorer, Scores
 from risk_rl.planning.policies import cell_of, locate
 from risk_rl.planning.thresholds import ThresholdPolicy
@@ -33,10 +36,13 @@ from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.archives import Archive
 from risk_rl.support.checks import number_in, whole_number
 from risk_rl.support.files import PathLike, Record
+from risk_rl.support.horizons import stages_in, steps_in
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# An endless black box is reset no sooner than this, and is learned from after each so many steps.
+_FEWEST_STEPS, _LESSON = 200, 20
 Bounds = tuple[float, float] | None
 
 
@@ -49,7 +55,8 @@ class QBRMAgent(TabularAgent):
     Args:
         env: Also a registered id, or a vector env, which is always a black box.
         risk: A measure, or a list with one for each stage.
-        horizon, discount: For a black box. By default its time limit, and 1.
+        horizon, discount: For a black box. By default its time limit, and 1. With `math.inf` and
+            a discount below 1, it learns one table for all t.
         exploration: The chance of exploring: the paper's epsilon times the number of pairs.
         quantile_bounds, q_bounds: The projection intervals, as (low, high).
         tensorboard_log: A folder; each agent logs to a new subfolder.
@@ -66,7 +73,7 @@ class QBRMAgent(TabularAgent):
         risk: Risk = MeanCVaR(),  # noqa: B008 (immutable)
         *,
         seed: int | None = None,
-        horizon: int | None = None,
+        horizon: float | None = None,
         discount: float | None = None,
         exploration: float = 0.45,
         stepsize: Stepsize = Adaptive(),  # noqa: B008 (immutable)
@@ -85,7 +92,7 @@ class QBRMAgent(TabularAgent):
             raise TypeError(
                 f"stepsize must be Adaptive(), Harmonic(...) or Polynomial(...), got {stepsize!r}"
             )
-        self._stepsize, self._terms = stepsize, stage_terms(self._risk, self.horizon)
+        self._stepsize, self._terms = stepsize, stage_terms(self._risk, self.shape[0])
         if self._terms.tilts is not None:
             raise ValueError(
                 f"QBRMAgent learns measures of quantiles, and {risk!r} is not one; StaticAgent "
@@ -95,14 +102,16 @@ class QBRMAgent(TabularAgent):
         bounds = {"quantile_bounds": quantile_bounds, "q_bounds": q_bounds}
         self._bounds = {name: _interval(name, given) for name, given in bounds.items()}
         self._watch = None if watch is None else _cell(watch, self.shape)
-        self._tables = Tables.empty(self.shape, self._terms.levels.shape[1])
+        self._tables = Tables.empty(self.shape, self._terms.levels.shape[1], self.spaces.is_endless)
         self._tables.policy[:] = self._feasible.argmax(axis=-1)
         self._pairs = self.model and feasible_pairs(self.model)
         self._acting: GridPolicy | None = None  # With a `Grid`: all of `on_grid` but the actions.
         if self.model and self.model.real:
             self._acting = GridPolicy.of(self.model, self._tables.policy)
         self._learner = self._assemble()
-        self._sharing = None if self.spaces.has_time else Sharing(self.shape)
+        self._sharing = (
+            None if self.spaces.has_time or self.spaces.is_endless else Sharing(self.shape)
+        )
 
     @classmethod
     def from_transitions(
@@ -110,7 +119,7 @@ class QBRMAgent(TabularAgent):
         transitions: Transitions,
         risk: Risk,
         *,
-        horizon: int | None = None,
+        horizon: float | None = None,
         n_states: int | None = None,
         n_actions: int | None = None,
         discount: float = 1.0,
@@ -124,7 +133,7 @@ class QBRMAgent(TabularAgent):
         log = read_log(transitions, horizon, n_states, n_actions)
         spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
         agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
-        replaying.fit(agent._learner, log)
+        replaying.fit(agent._learner, log, _endless_value(log, risk, discount))
         log.warn_of_blind(agent.visits > 0)
         agent._tally["timesteps"] = len(log)
         agent.trained_on = log.digest
@@ -177,14 +186,14 @@ class QBRMAgent(TabularAgent):
             return self._act_on_grid(on_grid, observation, action_masks, deterministic), None
         table, clock = self._tables.policy, None
         if self._is_under_earned(observation):
-            cell = cell_of(self.spaces, self.horizon, observation, 3)[:2]
+            cell = cell_of(self.spaces, self.shape[0], observation, 3)[:2]
         elif self.spaces.has_time:
-            cell = cell_of(self.spaces, self.horizon, observation)
+            cell = cell_of(self.spaces, self.shape[0], observation)
         else:
             states = self.spaces.states_of(observation)
             t = np.broadcast_to(0 if state is None else state, states.shape)
             t = t if episode_start is None else np.where(np.reshape(episode_start, t.shape), 0, t)
-            cell, clock = locate(table.shape, np.minimum(t, self.horizon), states), t + 1
+            cell, clock = locate(table.shape, np.minimum(t, len(table)), states, False), t + 1
         return self._act(cell, table[cell], action_masks, deterministic), clock
 
     def to_frame(self) -> "pd.DataFrame":
@@ -195,7 +204,7 @@ class QBRMAgent(TabularAgent):
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         # In a copy, the machine code of a user's phi has another address.
-        self._terms.levels[:] = stage_terms(self._risk, self.horizon).levels
+        self._terms.levels[:] = stage_terms(self._risk, self.shape[0]).levels
 
     @property
     def _known(self) -> np.ndarray:
@@ -209,6 +218,14 @@ class QBRMAgent(TabularAgent):
         is_real = isinstance(observation, np.ndarray) and observation.dtype == np.float64
         return bool(has_wrapper and is_real and observation.shape[-1:] == (3,))
 
+    def _n_stages(self) -> int:
+        return stages_in(self.horizon)
+
+    def _pace(self) -> Pace:
+        if not self.spaces.is_endless:
+            return super()._pace()
+        return Pace(max(steps_in(self.horizon, self.discount), _FEWEST_STEPS), _LESSON)
+
     def _train(self, model: Model, n_steps: int) -> None:
         assert self._pairs
         if not self.num_timesteps:
@@ -219,13 +236,14 @@ class QBRMAgent(TabularAgent):
             algorithm.run(n_steps, self._learner, simulator, self._mixture, self._tally[0])
 
     def _choose(self, here: Situation) -> int:
-        cells, best = self._tables.cells[here[:2]], self._tables.policy[here[:2]]
+        place = min(here.t, self.shape[0] - 1), here.state
+        cells, best = self._tables.cells[place], self._tables.policy[place]
         return replaying.try_action(cells, best, here.allowed, here.tries, here.explores)
 
     def _learn_episode(self, steps: np.ndarray, role: int) -> np.ndarray:
         n, sharing = self._tally["episodes"][0] + 1, self._sharing
         shares = bool(sharing and sharing.is_stationary and len(steps))
-        sizes = replaying.replay(self._learner, steps, shares, n)
+        sizes = replaying.replay(self._learner, steps, shares or self.spaces.is_endless, n)
         if sharing and shares and not sharing.weigh(steps, n):
             self._tables.forget()  # What the stages lent each other was wrong.
         elif sharing and sharing.is_stationary and is_due(n):
@@ -241,7 +259,7 @@ class QBRMAgent(TabularAgent):
             estimator, weighted_tails = BulkAndTail(), 0.5 * isinstance(self._stepsize, Adaptive)
         else:
             estimator, weighted_tails = AsPrinted() if self._mixture else Plain(), 0.0
-        rule = self._stepsize.rule(self.horizon)
+        rule = self._stepsize.rule(self.horizon, self.discount)
         bounds = (given or (-math.inf, math.inf) for given in self._bounds.values())
         parts = self._tables, self._terms, rule, estimator
         return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
@@ -254,7 +272,9 @@ class QBRMAgent(TabularAgent):
         if self.logbook.measures and self.logbook.measures[0] != self.risk:
             return scalars  # Its own estimates are of another quantity than the charts hold.
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
-        t, state = (self.horizon - 1, int(model.initial_distribution.argmax())) if model else (0, 0)
+        t, state = (
+            (self.shape[0] - 1, int(model.initial_distribution.argmax())) if model else (0, 0)
+        )
         place = self._watch or (t, state, int(allowed[t, state].argmax()))
         cell = self._tables.cells[place]
         scalars |= {f"cell/quantile_{i}": u for i, u in enumerate(cell["quantiles"])}
@@ -278,8 +298,8 @@ class QBRMAgent(TabularAgent):
         usual = np.argmax(feasible * (1 + self.visits.sum(axis=(0, 1))), axis=2)
         is_logged = self.visits.any(axis=2)
         policy[:] = np.where(is_logged, cells["q"].argmax(axis=2), usual)
-        value[:-1] = np.where(is_logged, cells["q"].max(axis=2), 0.0)
-        if self.model:
+        value[: len(policy)] = np.where(is_logged, cells["q"].max(axis=2), 0.0)
+        if self.model and not self.model.is_endless:
             value[-1] = self.model.terminal_reward
 
     def _facts(self) -> Record:
@@ -310,7 +330,7 @@ class QBRMAgent(TabularAgent):
         (cells, value, _, policy), self._learner = self._tables, self._assemble()
         if self._sharing:
             self._sharing.is_stationary = archive.metadata["env"]["is_stationary"]
-        if self.model and self._tally["episodes"] != self.num_timesteps // self.horizon:
+        if self.model and self._tally["episodes"] != self.num_episodes:
             raise ValueError("its clock is out of range")
         if not 0 <= policy.min() <= policy.max() < self.shape[2]:
             raise ValueError("its policy is out of range")
@@ -320,7 +340,15 @@ class QBRMAgent(TabularAgent):
             raise ValueError("it has tried actions that are not feasible here")
         if self.spaces.layout.has_grid and not self._acting:
             thresholds = ThresholdPolicy.of_table(policy)
-            self._acting = GridPolicy.read(self.spaces.layout, thresholds, archive.arrays)
+            self._acting = GridPolicy.read(self.spaces, thresholds, archive.arrays)
+
+
+def _endless_value(log: Log, risk: Risk, discount: float) -> np.ndarray | None:
+    if log.horizon < math.inf:
+        return None
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The agent gives them.
+        model = model_of_log(log, discount=discount, initial_state=0)
+    return solve(model, risk).value[0, : log.shape[1]]
 
 
 def _interval(name: str, bounds: Bounds) -> Bounds:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_rl.agents.qbrm.cells import Cell, Tables, cell_at, h, set_q
+from risk_rl.agents.qbrm.cells import Cell, Tables, cell_at, h, set_q, value_after
 from risk_rl.agents.qbrm.estimators import Estimator, Target, tail_begins
 from risk_rl.agents.qbrm.simulator import Simulator, any_pair, draw_second, either
 from risk_rl.agents.qbrm.stepsizes import Rule
@@ -63,7 +63,7 @@ def targets(
     learner: Learner, simulator: Simulator, sampler: Mixture | None, place: Place, tally: np.record
 ) -> tuple[float, float]:
     """Of a true draw, and of an independent one, which a sampler makes if there is one."""
-    model, draws, future = simulator.model, simulator.draws, learner.tables.value[place[0] + 1]
+    model, draws, future = simulator.model, simulator.draws, value_after(learner.tables, place[0])
     draw(model, place[0], simulator.first_rng, draws[0].noise)
     has_second = learner.estimator.n_draws == 2 and draw_second(simulator, sampler, place)
     next_state, reward, later = simulator.steps.outcome(place, draws[0].noise, future)

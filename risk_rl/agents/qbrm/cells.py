@@ -15,12 +15,12 @@ class Tables(NamedTuple):
     """All that is learned."""
 
     cells: np.ndarray  # (horizon, states, actions) records, so that an update reads one cache line.
-    value: np.ndarray  # (horizon + 1, states): the best Q.
+    value: np.ndarray  # (horizon + 1, states): the best Q. An endless problem has one row.
     rival: np.ndarray  # (horizon, states): at least every other Q, so that few steps scan them.
     policy: np.ndarray  # (horizon, states)
 
     @classmethod
-    def empty(cls, shape: tuple[int, int, int], n_levels: int) -> Self:
+    def empty(cls, shape: tuple[int, int, int], n_levels: int, is_endless: bool) -> Self:
         fields = [
             ("q", float),  # -inf until the first visit, so that an untried action is never best.
             ("visits", float),
@@ -31,7 +31,7 @@ class Tables(NamedTuple):
         (horizon, n_states, n_actions), cell = shape, np.dtype(fields)
         n_bytes = float(horizon) * n_states * (n_actions * cell.itemsize + 24)
         require_memory(n_bytes, f"the agent's tables for (horizon, states, actions) = {shape}")
-        value, rival = np.empty((horizon + 1, n_states)), np.empty(shape[:2])
+        value, rival = np.empty((1 if is_endless else horizon + 1, n_states)), np.empty(shape[:2])
         tables = cls(np.empty(shape, cell), value, rival, np.zeros(shape[:2], np.int64))
         tables.forget()
         return tables
@@ -54,6 +54,11 @@ class Cell(NamedTuple):
 def cell_at(tables: Tables, terms: Terms, place: Place) -> Cell:
     place = not_negative(place)
     return Cell(place, tables.cells[place], terms.mean_weight[place[0]], terms.levels[place[0]])
+
+
+@spliced
+def value_after(tables: Tables, t: int) -> np.ndarray:
+    return tables.value[min(t + 1, len(tables.value) - 1)]
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.agents.qbrm.algorithm import Learner, project, q_step, quantile_step, visit
-from risk_rl.agents.qbrm.cells import cell_at, h
+from risk_rl.agents.qbrm.cells import cell_at, h, value_after
 from risk_rl.agents.qbrm.estimators import Target
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.measures.arithmetic import measure
@@ -42,7 +42,7 @@ def replay(learner: Learner, steps: np.ndarray, shares: bool, n: int) -> np.ndar
         state, action, after = int(steps[own, 0]), int(steps[own, 1]), int(steps[own, 2])
         # Earlier stages first: else a step that stays in its state would feed on itself.
         for t in range(len(learner.tables.policy)) if shares else range(own, own + 1):
-            future = 0.0 if after == ENDED else learner.tables.value[t + 1, after]
+            future = 0.0 if after == ENDED else value_after(learner.tables, t)[after]
             target = Target(steps[own, 3] + learner.discount * future, steps[own, 4])
             cell = cell_at(learner.tables, learner.terms, (t, state, action))
             gamma, eta = visit(learner, cell, target.value, target.value, n)
@@ -84,12 +84,20 @@ class LoggedCells(NamedTuple):
     n_rows: np.ndarray
 
 
-def fit(learner: Learner, log: Log) -> None:
-    """Replayed for ever, a log would give the measure of each cell's rows. One pass finds that."""
+def fit(learner: Learner, log: Log, endless_value: np.ndarray | None) -> None:
+    """Replayed for ever, a log would give the measure of each cell's rows. One pass finds that.
+
+    On an endless problem, that pass must start from the value that it leads to.
+    """
+    tables = learner.tables
+    if endless_value is not None:
+        value = np.array([endless_value, endless_value])
+        learner = learner._replace(tables=tables._replace(value=value))
     logged = _cells_of(log)
     longest = int(np.diff(logged.starts).max())
     learner.tables.policy[:] = log.usual_actions()  # It stays where nothing was logged.
     _fit_backwards(learner, logged, np.empty(longest), scratch_for(learner.terms, longest))
+    tables.value[0] = learner.tables.value[0]
 
 
 def _cells_of(log: Log) -> LoggedCells:
@@ -102,7 +110,7 @@ def _cells_of(log: Log) -> LoggedCells:
     starts = np.append(firsts, len(cells))
     chances = weights / np.repeat(np.add.reduceat(weights, firsts), np.diff(starts))
     stages, states, actions = np.array(np.unravel_index(cells[firsts], log.shape))
-    taught_by = np.zeros(log.horizon, int) if log.t is None else np.arange(log.horizon)
+    taught_by = np.zeros(log.shape[0], int) if log.t is None else np.arange(log.shape[0])
     spans = np.searchsorted(stages, taught_by[:, None] + [0, 1])
     next_states = np.where(next_states == n_states, ENDED, next_states)
     return LoggedCells(spans, states, actions, starts, next_states, rewards, chances, n_rows)

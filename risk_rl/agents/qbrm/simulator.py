@@ -81,7 +81,7 @@ def feasible_pairs(model: Model) -> tuple[np.ndarray, np.ndarray]:
     counts = stages.sum(axis=(1, 2))
     spans = np.column_stack([np.cumsum(counts) - counts, counts])
     pairs = np.ascontiguousarray(np.argwhere(stages)[:, 1:])
-    return pairs, np.repeat(spans, model.horizon // len(stages), axis=0)
+    return pairs, np.repeat(spans, model.n_stages // len(stages), axis=0)
 
 
 def guess_values(model: Model, pairs: np.ndarray, spans: np.ndarray, value: np.ndarray) -> None:
@@ -91,12 +91,14 @@ def guess_values(model: Model, pairs: np.ndarray, spans: np.ndarray, value: np.n
     """
     rng = np.random.default_rng(0)
     value[-1] = 0.0 if model.real else model.terminal_reward  # A grid's last reward includes it.
-    for t in reversed(range(model.horizon)):
+    for t in reversed(range(model.n_stages)):
         first, count = spans[t]
         states, actions = pairs[first + rng.integers(count, size=200)].T
-        later = model.discount * value[t + 1, 0] if t + 1 < model.horizon else 0.0
+        later = model.discount * value[t + 1, 0] if t + 1 < model.n_stages else 0.0
         targets = _rewards(model, t, states, actions, rng) + later
         value[t] = np.clip(0, targets.min(), targets.max())
+    if model.is_endless:
+        value /= 1 - model.discount
 
 
 def _rewards(

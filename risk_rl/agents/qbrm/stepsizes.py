@@ -4,6 +4,7 @@ Below, n is the iteration and k the number of visits to the cell, this one inclu
 one of the first three classes, and its `rule` is the variant that the algorithm calls.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,10 @@ from risk_rl.compiling import variant
 from risk_rl.support.checks import number_in, one_of
 from risk_rl.support.files import Record
 
+# An endless problem's `lasting` and `early`, times 1 - discount. Below a half, errors in the values
+# would fade more slowly than noise does; far above, noise would decide between close actions.
+_ENDLESS = 0.55, 25.0
+
 
 @dataclass(frozen=True)
 class Adaptive:
@@ -23,7 +28,10 @@ class Adaptive:
     never steps past its target. eta is c/k or so. Q is projected above the cell's lowest target.
     """
 
-    def rule(self, horizon: int) -> "Rule":
+    def rule(self, horizon: float, discount: float = 1.0) -> "Rule":
+        if horizon == math.inf:  # An error in the values fades by 1 - discount with each sweep.
+            lasting, early = (np.array([x / (1 - discount)]) for x in _ENDLESS)
+            return ScaleFree(1.5 + lasting, early)
         # Each later stage delays a change in this one's target. So far from the horizon a cell must
         # forget faster, and most of all at first, while all the values are still on their way.
         stages_left = np.arange(horizon - 1.0, -1, -1)
@@ -44,7 +52,7 @@ class Harmonic:
         number_in("the stepsize's quantile", self.quantile, "(0, inf)")
         number_in("the stepsize's q", self.q, "(0, inf)")
 
-    def rule(self, horizon: int) -> "Rule":
+    def rule(self, horizon: float, discount: float = 1.0) -> "Rule":
         return Scheduled(float(self.quantile), float(self.q), 1.0, by_visits=False)
 
 
@@ -59,7 +67,7 @@ class Polynomial(Harmonic):
         super().__post_init__()
         number_in("power", self.power, "(0.5, 1]")
 
-    def rule(self, horizon: int) -> "Rule":
+    def rule(self, horizon: float, discount: float = 1.0) -> "Rule":
         return Scheduled(float(self.quantile), float(self.q), float(self.power), by_visits=True)
 
 

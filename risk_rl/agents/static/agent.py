@@ -1,5 +1,6 @@
 """`StaticAgent`: what a user holds."""
 
+import json
 import math
 import warnings
 from dataclasses import replace
@@ -12,34 +13,42 @@ from numpy.typing import ArrayLike
 from risk_rl.agents.black_box import Situation
 from risk_rl.agents.static.buffer import Buffer, Contents
 from risk_rl.agents.static.candidates import RECIPES
-from risk_rl.agents.static.draws import Draws
+from risk_rl.agents.static.draws import Draws, Unprepared
 from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.explorer import Explorer
+from risk_rl.agents.static.floors import Planner, as_measured
 from risk_rl.agents.static.gathering import atoms_of_log, step_cells
 from risk_rl.agents.static.held_out import held_out_estimate
 from risk_rl.agents.tabular import TabularAgent
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem
 from risk_rl.measures import MeanCVaR, RiskMeasure
+from risk_rl.measures.description import describe_floor, restore_floor
+from risk_rl.measures.measures import Floor
 from risk_rl.model import Model
 from risk_rl.model.arguments import initial_chances
 from risk_rl.model.columns import Transitions
 from risk_rl.model.logs import Log, read_log
 from risk_rl.model.model import model_of_log
-from risk_rl.planning.cross_validation import held_out_value
+from risk_rl.planning.cross_validation import RoughRefit, held_out_value
 from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.floor_report import FloorReport
 from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import Policy, cell_of, earned_space, locate
 from risk_rl.planning.static import StaticPlan
-from risk_rl.planning.static.grid_search import WORK_PER_SCENARIO, GridSearch
-from risk_rl.planning.static.objectives import objective_for
-from risk_rl.planning.static.selection import best_plan, best_plan_on_grid, candidates_for
+from risk_rl.planning.static.floors.keeping import Outcome, plan_under_floor
+from risk_rl.planning.static.floors.trades import Trade, trade_for
+from risk_rl.planning.static.objectives import Objective, Sampling, objective_for
+from risk_rl.planning.static.selection import best_plan, candidates_for, witness_of
+from risk_rl.planning.static.solver import GridSolver
+from risk_rl.planning.static.spans import MOST_GUARDED, Span, stages_that_matter
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.sampling.mixture import new_draws
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.translation import UNKNOWN
 from risk_rl.support.archives import Archive
-from risk_rl.support.files import PathLike
+from risk_rl.support.files import PathLike, Record, plain
+from risk_rl.support.horizons import stages_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +68,8 @@ class StaticAgent(TabularAgent):
 
     Args:
         env: Also a registered id, or a vector env, which is always a black box.
-        risk: Mean, VaR, CVaR, MeanCVaR, Entropic or EVaR.
+        risk: Mean, VaR, CVaR, MeanCVaR, Entropic, EVaR or Chance.
+        subject_to: A floor, as in `solve_static`. The plan's `floor` says how sure it is.
         horizon, discount: For a black box. By default its time limit, and 1.
         tensorboard_log: A folder; each agent logs to a new subfolder.
         verbose: 1 prints the main scores of each record, and 2 all that is logged.
@@ -69,6 +79,7 @@ class StaticAgent(TabularAgent):
     NAME, OBJECTIVE = "Static", "static"
     observation_space = StaticPlan.observation_space
     _exploration = 0.05
+    _is_refit = False  # Part of a log may not allow a floor that the whole does.
     _risk: RiskMeasure
 
     def __init__(
@@ -76,8 +87,9 @@ class StaticAgent(TabularAgent):
         env: Problem | Lanes | Spaces,
         risk: RiskMeasure = MeanCVaR(),  # noqa: B008 (immutable)
         *,
+        subject_to: Floor | None = None,
         seed: int | None = None,
-        horizon: int | None = None,
+        horizon: float | None = None,
         discount: float | None = None,
         tensorboard_log: PathLike | None = None,
         verbose: int = 0,
@@ -88,16 +100,18 @@ class StaticAgent(TabularAgent):
             env, risk, seed, horizon, discount, tensorboard_log, verbose, eval_env, unknown
         )
         self._objective = objective_for(risk)
+        self._trade = None if subject_to is None else trade_for(risk, subject_to)
+        self.subject_to = self._trade.floor if self._trade else None
         self.observation_space = earned_space(self.spaces.layout)
         self._draws, kept = None, self.shape
         if self.spaces.layout.has_grid:  # Its cells keep nothing of their own.
-            self._draws = Draws(self.horizon, self.model.dynamics.noise_size if self.model else 0)
-            kept = self.horizon, 1, 1
+            noise_size = self.model.dynamics.noise_size if self.model else 0
+            self._draws, kept = Draws(stages_in(self.horizon), noise_size), (kept[0], 1, 1)
         self._buffer = Buffer(kept)
         n_lanes = self.lanes.n if self.lanes else 1
-        self._explorer = Explorer(self._buffer, kept, self._objective, n_lanes)
+        self._explorer = Explorer(self._buffer, kept, self._objective, n_lanes, self._trade)
         self._scored_at = 0  # The timesteps of the log's last scores.
-        self._planned: tuple[int, StaticPlan] | None = None  # With the timesteps that it is for.
+        self._planned: tuple[tuple, Outcome] | None = None  # With the moment that it is for.
         self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
         self._log: Log | None = None
 
@@ -120,11 +134,12 @@ class StaticAgent(TabularAgent):
         transitions: Transitions,
         risk: RiskMeasure,
         *,
-        horizon: int | None = None,
+        horizon: float | None = None,
         n_states: int | None = None,
         n_actions: int | None = None,
         discount: float = 1.0,
         initial_state: int | str | None = None,
+        subject_to: Floor | None = None,
     ) -> Self:
         """Learn from a log, as `QBRMAgent.from_transitions` does.
 
@@ -138,14 +153,21 @@ class StaticAgent(TabularAgent):
             states = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
             start = np.asarray(states.state_numbers(initial_state)).item()
             initial = initial_chances(start, None, log.layout.states)
-        agent: Self = cls._of_log(log, risk, discount, initial)
-        log.warn_of_blind(agent._known)
+        agent: Self = cls._of_log(log, risk, discount, initial, subject_to)
+        log.warn_of_blind(agent._known[: log.shape[0]])
         return agent
 
     @classmethod
-    def _of_log(cls, log: Log, risk: RiskMeasure, discount: float, initial: np.ndarray) -> Self:
+    def _of_log(
+        cls,
+        log: Log,
+        risk: RiskMeasure,
+        discount: float,
+        initial: np.ndarray,
+        floor: Floor | None = None,
+    ) -> Self:
         spaces = Spaces.of_layout(log.horizon, log.layout, log.has_labels)
-        agent: Self = cls(spaces, risk, horizon=log.horizon, discount=discount)
+        agent: Self = cls(spaces, risk, subject_to=floor, horizon=log.horizon, discount=discount)
         agent._log, agent.trained_on = log, log.digest
         agent._initial[:] = initial
         agent._buffer.add(atoms_of_log(log))
@@ -158,11 +180,11 @@ class StaticAgent(TabularAgent):
         """Its policy now, which `action` and `predict` follow.
 
         On a black box that is the winner of the last trial, whose episodes also give its value.
+        If no policy keeps its floor, this is an error, except during `learn`.
         """
-        if not self._planned or self._planned[0] != self.num_timesteps:
-            plan = self._saved_plan or self._champions_plan() or self._new_plan(self._risk)
-            self._planned = self.num_timesteps, plan
-        return self._planned[1]
+        return (
+            self._outcome.plan if self._is_learning or self._is_refit else self._outcome.accepted()
+        )
 
     @property
     def visits(self) -> np.ndarray:
@@ -177,15 +199,42 @@ class StaticAgent(TabularAgent):
     def samples(self) -> int:
         return self.num_timesteps * (math.prod(self.shape[1:]) if self._draws else 1)
 
-    def plan_for(self, risk: RiskMeasure) -> StaticPlan:
+    def plan_for(self, risk: RiskMeasure, subject_to: Floor | None = None) -> StaticPlan:
         """The plan for another objective, from the same experience and with no new step."""
-        return self.plan if risk == self._risk else self._new_plan(risk)
+        trade = None if subject_to is None else trade_for(risk, subject_to)
+        if (risk, trade) == (self._risk, self._trade):
+            return self.plan
+        return self.plan_under(trade).accepted() if trade else self._new_plan(risk)
+
+    def refitted(self, model: Model) -> Self:
+        agent: Self = super().refitted(model)
+        agent._is_refit = True
+        return agent
+
+    def plan_under(self, trade: Trade) -> Outcome:
+        """As a solver's: it does not raise."""
+        if self._draws:
+            return self._solver_on_grid(self._draws).plan_under(trade)
+        planner = Planner(self._experience(), trade, self._heeds_clock)
+        if model := self.model:
+            witness = witness_of(
+                Span.of_all(model), trade.risk, _sampling(model), planner.completed
+            )
+            return plan_under_floor(trade, planner.ground, witness)
+        plan_of = partial(self._plan_of, trade.risk)
+
+        def on_log(policy: ThresholdPolicy, like: Objective, risk: RiskMeasure) -> Estimate:
+            return self._estimate_from_log(
+                plan_of(planner.completed(policy)), like, risk, is_rough=True
+            )
+
+        return planner.outcome(plan_of, on_log if self._log else None)
 
     def action(self, t: ArrayLike, state: Any, earned: ArrayLike) -> np.ndarray:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
         if self._draws:
             return self.plan.action(t, state, earned)
-        cell = locate(self.shape, t, self.spaces.state_numbers(state))
+        cell = locate(self.shape, t, self.spaces.state_numbers(state), self.spaces.is_endless)
         return self._act(cell, self.plan.numbers(*cell, earned), None, True)
 
     def predict(
@@ -199,13 +248,23 @@ class StaticAgent(TabularAgent):
         """The action for `ObserveEarned`'s [t, state, earned], or for each row of a batch."""
         if on_grid := self.on_grid:
             return self._act_on_grid(on_grid, observation, action_masks, deterministic), None
-        t, states, earned = cell_of(self.spaces, self.horizon, observation, 3)
+        t, states, earned = cell_of(self.spaces, self.shape[0], observation, 3)
         numbers = self.plan.numbers(t, states, earned)
         return self._act((t, states), numbers, action_masks, deterministic), None
 
     def to_frame(self) -> "pd.DataFrame":
         """The rows of its plan."""
         return self.plan.to_frame()
+
+    def _n_stages(self) -> int:
+        n_stages = stages_that_matter(self.horizon, self.discount)
+        if self.spaces.is_endless and n_stages > MOST_GUARDED:
+            raise ValueError(
+                f"at a discount of {self.discount:g}, {n_stages:,} stages matter, and StaticAgent "
+                f"guards at most {MOST_GUARDED:,}; take a lower discount or a finite horizon, or "
+                "use solve_static or QBRMAgent"
+            )
+        return n_stages
 
     def _train(self, model: Model, n_steps: int) -> None:
         if self._draws:
@@ -262,59 +321,84 @@ class StaticAgent(TabularAgent):
             self._terminal,
             self.discount,
             bool(self._is_sampled),
+            self.spaces.is_endless,
         )
 
-    def _champions_plan(self) -> StaticPlan | None:
-        if not (champion := self._explorer.trials.champion):
-            return None
-        measure = partial(champion.estimate, self._objective.risk, self._experience())
-        return self._plan_of(self._risk, champion.policy).with_estimate(measure)
+    @property
+    def _outcome(self) -> Outcome:
+        moment = self.num_timesteps, bool(self._trade and self._is_learning)
+        if not self._planned or self._planned[0] != moment:
+            self._planned = moment, self._new_outcome()
+        return self._planned[1]
+
+    @property
+    def _heeds_clock(self) -> bool:
+        champion = self._explorer.trials.champion
+        return RECIPES[champion.recipe].heeds_clock if champion else True
+
+    def _new_outcome(self) -> Outcome:
+        champion, trade = self._explorer.trials.champion, self._trade
+        if self._saved_plan:
+            return Outcome(self._saved_plan)
+        if not champion:
+            return self.plan_under(trade) if trade else Outcome(self._new_plan(self._risk))
+        measure = partial(champion.estimate, experience=self._experience())
+        plan = self._plan_of(self._risk, champion.policy)
+        plan = plan.with_estimate(partial(measure, self._objective.risk))
+        if not trade or self._is_learning:
+            return Outcome(plan)
+        return as_measured(plan, self.plan_under(trade), measure(trade.floor.measure))
 
     def _new_plan(self, risk: RiskMeasure) -> StaticPlan:
         """Its value comes from the best luck at hand that did not choose it."""
         if self._draws:
-            return self._plan_on_grid(self._draws, risk)
+            return self._solver_on_grid(self._draws).plan(risk)
         objective, experience = objective_for(risk), self._experience()
         if model := self.model:
             search = experience.search()
             found = [experience.completed(x, search) for x in candidates_for(objective, search)]
-            return best_plan(model, risk, found, _effort(model), 0, partial(self._refit, risk))
-        champion = self._explorer.trials.champion
-        heeds_clock = RECIPES[champion.recipe].heeds_clock if champion else True
-        plan = self._plan_of(risk, experience.favourite(objective, heeds_clock))
+            refit = partial(self._refit, risk)
+            return best_plan(Span.of_all(model), risk, found, _sampling(model), refit)
+        plan = self._plan_of(risk, experience.favourite(objective, self._heeds_clock))
         if self._log:
-            return plan.with_estimate(partial(self._estimate_from_log, self._log, plan))
-        measure = partial(held_out_estimate, experience, heeds_clock, objective, plan.thresholds)
+            measure = partial(self._estimate_from_log, plan, objective, objective.risk)
+        else:
+            known = experience, self._heeds_clock, objective, plan.thresholds
+            measure = partial(held_out_estimate, *known)
         return plan.with_estimate(measure)
 
-    def _plan_on_grid(self, draws: Draws, risk: RiskMeasure) -> StaticPlan:
+    def _solver_on_grid(self, draws: Draws) -> GridSolver | Unprepared:
         if not (model := self.model):
             raise ValueError(
                 "with a Grid, planning calls the model, and no file holds that; use "
                 "StaticAgent.load(path, env=env)"
             )
-        if draws.cover_all_stages:
-            search = GridSearch(model, draws.scenarios(model, WORK_PER_SCENARIO * _effort(model)))
-            found = search.candidates(objective_for(risk), 0)
-        else:
-            found = [GridPolicy.of(model, model.dynamics.allowed.argmax(axis=2))]
-        return best_plan_on_grid(model, risk, found, _effort(model), 0)
+        return draws.solver(model, _sampling(model))
 
     def _refit(self, risk: RiskMeasure, part: Model) -> StaticPlan:
         return self.refitted(part).plan_for(risk)
 
+    def _favourite(self, objective: Objective) -> StaticPlan:
+        return self._plan_of(self._risk, self._experience().favourite(objective))
+
     def _plan_of(self, risk: RiskMeasure, policy: ThresholdPolicy) -> StaticPlan:
         return StaticPlan(risk, policy, self.spaces, self.discount, trained_on=self.trained_on)
 
-    def _estimate_from_log(self, log: Log, plan: StaticPlan) -> Estimate:
+    def _estimate_from_log(
+        self, plan: StaticPlan, like: Objective, risk: RiskMeasure, is_rough: bool = False
+    ) -> Estimate:
+        """Its `risk`. Plans for the objective `like` are fitted to parts of the log."""
+
         def refit(part: Model) -> StaticPlan:
             assert part.log
-            return self._of_log(part.log, plan.risk, self.discount, self._initial).plan
+            agent = self._of_log(part.log, plan.risk, self.discount, self._initial)
+            return StaticAgent._favourite(agent, like)
 
+        assert self._log
         starts = dict(enumerate(self._initial))
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # Reading gave them.
-            model = model_of_log(log, discount=self.discount, initial_distribution=starts)
-        return held_out_value(model, plan, objective_for(plan.risk).risk, refit, 0)
+            model = model_of_log(self._log, discount=self.discount, initial_distribution=starts)
+        return held_out_value(model, plan, risk, RoughRefit(refit) if is_rough else refit, 0)
 
     def _is_worth_scoring(self) -> bool:
         """With a `Grid`, planning is far slower than drawing, so it waits for twice the draws."""
@@ -325,7 +409,9 @@ class StaticAgent(TabularAgent):
         if self._draws or not self.model:
             return self
         # Choosing among candidates would double the cost of a record.
-        return self._plan_of(self._risk, self._experience().favourite(self._objective))
+        if self._trade:
+            return self._plan_of(self._risk, Planner(self._experience(), self._trade).unchecked())
+        return self._favourite(self._objective)
 
     @property
     def _known(self) -> np.ndarray:
@@ -347,9 +433,20 @@ class StaticAgent(TabularAgent):
         """Its plan, if that rests on a model or a log, which the file does not hold."""
         if not (self.model or self._log or self._saved_plan):
             return {}
-        estimate = np.array(self.plan.estimate)
-        on_grid = self.plan.on_grid.arrays() if self.plan.on_grid else {}
-        return self.plan.thresholds.arrays("plan_") | on_grid | {"plan_estimate": estimate}
+        plan = self._outcome.plan
+        arrays = plan.thresholds.arrays("plan_") | {"plan_estimate": np.array(plan.estimate)}
+        if plan.floor:
+            arrays["plan_floor"] = np.array(json.dumps(plain(plan.floor.saved())))
+        return arrays | (plan.on_grid.arrays() if plan.on_grid else {})
+
+    def _settings(self) -> Record:
+        floor = {"subject_to": describe_floor(self._trade.floor)} if self._trade else {}
+        return super()._settings() | floor
+
+    @classmethod
+    def _arguments(cls, settings: Record) -> Record:
+        floor = settings.get("subject_to")
+        return super()._arguments(settings) | {"subject_to": floor and restore_floor(floor)}
 
     def _extras(self) -> dict[str, np.ndarray]:
         draws = self._draws.arrays() if self._draws else {}
@@ -376,10 +473,13 @@ class StaticAgent(TabularAgent):
         if self.env is None and "plan_estimate" in arrays:
             plan = self._plan_of(self._risk, ThresholdPolicy.read(arrays, self.shape, "plan_"))
             if self._draws:
-                on_grid = GridPolicy.read(self.spaces.layout, plan.thresholds, arrays)
+                on_grid = GridPolicy.read(self.spaces, plan.thresholds, arrays)
                 plan = replace(plan, on_grid=on_grid)
+            if "plan_floor" in arrays:
+                report = FloorReport.read(json.loads(str(arrays["plan_floor"])))
+                plan = replace(plan, floor_measurement=report)
             self._saved_plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))
 
 
-def _effort(model: Model) -> int:
-    return _SCENARIOS if model.is_compiled else _SCENARIOS_IN_PYTHON
+def _sampling(model: Model) -> Sampling:
+    return Sampling(0, _SCENARIOS if model.is_compiled else _SCENARIOS_IN_PYTHON)

@@ -8,8 +8,6 @@ table, which rests on far more steps.
 import numpy as np
 
 from risk_rl.measures import CVaR, RiskMeasure
-from risk_rl.measures.arithmetic import measure
-from risk_rl.measures.measures import scratch_for, stage_terms
 from risk_rl.planning.estimates import CONFIDENCE, Estimate
 from risk_rl.planning.static.table import Table
 from risk_rl.planning.static.totals import Branches, sampled_totals
@@ -59,9 +57,8 @@ def resampled_values(
     totals = np.append(episodes["total"], extra)
     weights = np.append(episodes["weight"], episodes["weight"].mean())
     resamples = (weights * rng.standard_exponential(len(weights)) for _ in range(n))
-    terms = stage_terms(risk, 1)  # Calling `risk` would check its arguments n times over.
-    scratch = scratch_for(terms, len(totals))
-    return np.array([measure(terms, 0, totals, one / one.sum(), scratch) for one in resamples])
+    measure = risk.unchecked(len(totals))
+    return np.array([measure(totals, one / one.sum()) for one in resamples])
 
 
 def _worst_shock(table: Table, policy: ThresholdPolicy) -> float:

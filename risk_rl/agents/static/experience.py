@@ -12,6 +12,7 @@ from risk_rl.compiling import jit
 from risk_rl.planning.estimates import effective_counts
 from risk_rl.planning.static.atoms import gather, outcomes_of
 from risk_rl.planning.static.caution import Caution
+from risk_rl.planning.static.exponential import solve_entropic
 from risk_rl.planning.static.objectives import Objective
 from risk_rl.planning.static.search import Search
 from risk_rl.planning.static.surplus import points_within
@@ -40,10 +41,13 @@ class Experience:
     terminal_reward: np.ndarray
     discount: float
     is_sampled: bool  # Whether a model gave the outcomes, with one draw for all cells of a stage.
+    is_endless: bool = False  # Then all stages are alike, and the last stands for all the rest.
 
     @cached_property
     def groups(self) -> np.ndarray:
         """For each stage, the number of the group whose outcomes it shares."""
+        if self.is_endless:
+            return np.zeros(len(self.feasible), np.int64)
         evidence = Evidence.empty(self.feasible.shape)
         _note_atoms(evidence, self.contents.atoms, self._mean_rewards())
         return stage_groups(
@@ -89,6 +93,8 @@ class Experience:
 
     def completed(self, policy: ThresholdPolicy, search: Search) -> ThresholdPolicy:
         """With an action also where the search had none to go by."""
+        if self.is_endless:
+            policy = policy.ending_with(search.neutral.policy[0])
         is_blind = ~search.table.allowed.any(axis=2)
         actions = policy.actions.copy()
         actions[policy.starts[:-1][is_blind.ravel()]] = self._usual_actions[is_blind]
@@ -121,7 +127,7 @@ class Experience:
         weights = np.bincount(rows["cell"], rows["weight"], n_rows)
         has_any = weights > 0
 
-        return Table(
+        table = Table(
             has_any.reshape(-1, n_states, n_actions)[blocks],
             blocks * n_pairs,
             *outcomes_of(gather(rows, n_rows, 2 * ATOMS_PER_CELL)),
@@ -130,6 +136,11 @@ class Experience:
             initial=self._starts(),
             discount=self.discount,
         )
+        if not self.is_endless:
+            return table
+        first_q = solve_entropic(table, 0.0, Caution()).scores[0]
+        rest = np.nan_to_num(first_q.max(axis=1), neginf=0.0)
+        return table._replace(terminal_reward=np.append(rest, 0.0))
 
     @cached_property
     def _table_by_groups(self) -> Table:

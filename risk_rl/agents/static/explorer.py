@@ -10,7 +10,8 @@ from risk_rl.agents.static.experience import Experience
 from risk_rl.agents.static.gathering import note_episode
 from risk_rl.agents.static.guides import Guide, Guides, guided_action, trial_action
 from risk_rl.agents.static.trials import Trials
-from risk_rl.planning.static.objectives import Objective
+from risk_rl.planning.static.floors.trades import Trade
+from risk_rl.planning.static.objectives import Objective, objective_for
 
 _FIRST_TRIAL_ROLE = len(Guide)  # An episode's role is a guide, or this plus its part in a trial.
 Recall = Callable[[Contents], Experience]  # Adds what the agent knows beside the buffer.
@@ -20,13 +21,19 @@ class Explorer:
     """`n_lanes` episodes may be under way at once."""
 
     def __init__(
-        self, buffer: Buffer, shape: tuple[int, int, int], objective: Objective, n_lanes: int
+        self,
+        buffer: Buffer,
+        shape: tuple[int, int, int],
+        objective: Objective,
+        n_lanes: int,
+        trade: Trade | None,
     ) -> None:
         horizon, n_states, n_actions = shape
-        self._buffer, self._objective = buffer, objective
+        self._buffer = buffer
+        self._objective = objective_for(trade.stand_in) if trade else objective
         self.visits = np.zeros((horizon + 1, n_states, n_actions), np.int64)  # Last: all stages.
         self.forbidden = np.zeros(shape, bool)  # Seen to be masked.
-        self.trials = Trials(objective, horizon * n_lanes)
+        self.trials = Trials(objective, horizon * n_lanes, trade)
         self._guides: Guides | None = None
         # The timesteps at which the guides were made, and at which they expire.
         self._guided_at = np.zeros(1, np.int64)

@@ -10,8 +10,10 @@ import numpy as np
 
 from risk_rl.agents.static.buffer import Contents
 from risk_rl.agents.static.experience import Experience, blocks_of
-from risk_rl.planning.estimates import UNMEASURED, Estimate, margin_of_splits
-from risk_rl.planning.static.objectives import Objective, Sampling
+from risk_rl.measures import RiskMeasure
+from risk_rl.planning.estimates import UNMEASURED, Estimate, margin_of_splits, within_range
+from risk_rl.planning.static.objectives import ByTotals, Objective, Sampling
+from risk_rl.planning.static.table import Table
 from risk_rl.planning.thresholds import ThresholdPolicy
 
 _N_SPLITS, _HELD_OUT_SHARE = 6, 1 / 3
@@ -39,7 +41,37 @@ def held_out_estimate(
     # The policy had more steps than its refits, and a cell with few steps is scored on those that
     # it was planned on. Either may shift the truth by some of what its own table flatters it.
     optimism = objective.on_table(experience.table(heeds_clock), policy, sampling).value - value
-    return Estimate.around(value, margin + abs(optimism) / 2)
+    return within_range(objective.risk, Estimate.around(value, margin + abs(optimism) / 2))
+
+
+def less_optimism(
+    experience: Experience,
+    heeds_clock: bool,
+    like: Objective,
+    policy: ThresholdPolicy,
+    risk: RiskMeasure,
+    seed: int,
+) -> Estimate:
+    """Any policy's `risk` on the table, less what a table flatters the plans for `like` by."""
+    if not len(experience.contents.atoms):
+        return UNMEASURED
+    rng, sampling = np.random.default_rng(seed), Sampling(seed, 1, _EFFORT)
+    groups = experience.groups if heeds_clock else np.zeros_like(experience.groups)
+
+    def score(table: Table, policy: ThresholdPolicy) -> float:
+        return ByTotals(risk).on_table(table, policy, sampling).value
+
+    whole, on_whole, on_held_out = experience.table(heeds_clock), [], []
+    for _ in range(_N_SPLITS):
+        training, held_out = _split(experience, groups, rng)
+        refitted = training.favourite(like, heeds_clock)
+        on_whole.append(score(whole, refitted))
+        on_held_out.append(score(held_out.table_in(groups), refitted))
+    optimism = float(np.mean(on_whole) - np.mean(on_held_out))
+    margin = (
+        margin_of_splits(np.subtract(on_held_out, on_whole), _HELD_OUT_SHARE) + abs(optimism) / 2
+    )
+    return within_range(risk, Estimate.around(score(whole, policy) - max(optimism, 0), margin))
 
 
 def _split(

@@ -20,8 +20,10 @@ import numpy as np
 from risk_rl.agents.static.bootstrap import estimate_from
 from risk_rl.agents.static.candidates import RECIPES, best_recipe, candidates_of, recipes_in_order
 from risk_rl.agents.static.experience import Experience
+from risk_rl.agents.static.floors import Planner
 from risk_rl.measures import RiskMeasure
 from risk_rl.planning.estimates import Estimate
+from risk_rl.planning.static.floors.trades import Trade
 from risk_rl.planning.static.objectives import Objective
 from risk_rl.planning.thresholds import ThresholdPolicy
 
@@ -57,10 +59,13 @@ class _Schedule(NamedTuple):
 
 
 class Trials:
-    """`wave` is the timesteps within which any episode is sure to end."""
+    """`wave` is the timesteps within which any episode is sure to end.
 
-    def __init__(self, objective: Objective, wave: int) -> None:
-        self._objective, self._wave = objective, wave
+    Under a floor there is one candidate, since a few episodes could not tell which keeps it.
+    """
+
+    def __init__(self, objective: Objective, wave: int, trade: Trade | None = None) -> None:
+        self._objective, self._wave, self._trade = objective, wave, trade
         self.champion: Champion | None = None
         self.policies: dict[int, ThresholdPolicy]  # By part. Empty between two trials.
         self._episodes: list[tuple]
@@ -80,7 +85,7 @@ class Trials:
         if now < self._schedule.turns_from:
             return REHEARSAL
         if not self._candidates():
-            self.policies |= candidates_of(experience(), self._objective)
+            self.policies |= self._new_candidates(experience())
         if now < self._schedule.measuring_from and len(self._candidates()) > 1:
             recipes = list(self._candidates())
             self._n_turns += 1
@@ -150,8 +155,20 @@ class Trials:
         usable = mark - self._wave - now
         turns_from = now + int(_REHEARSAL_SHARE * usable)
         self._schedule = _Schedule(turns_from, turns_from + int(_TURNS_SHARE * usable), mark)
-        likely_winner = recipes_in_order(experience)[0]
-        self.policies[REHEARSAL] = likely_winner.policy(experience, self._objective)
+        likely = recipes_in_order(experience)[0]
+        self.policies[REHEARSAL] = (
+            Planner(experience, self._trade, likely.heeds_clock).unchecked()
+            if self._trade
+            else likely.policy(experience, self._objective)
+        )
+
+    def _new_candidates(self, experience: Experience) -> dict[int, ThresholdPolicy]:
+        if not self._trade:
+            return candidates_of(experience, self._objective)
+        recipe = recipes_in_order(experience)[0]
+        return {
+            RECIPES.index(recipe): Planner(experience, self._trade, recipe.heeds_clock).policy()
+        }
 
     def _choose(self, experience: Callable[[], Experience]) -> None:
         candidates = self._candidates()

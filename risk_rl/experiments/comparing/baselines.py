@@ -1,10 +1,11 @@
 """Risk-neutral learners from stable-baselines3, set up fairly, and a random policy."""
 
 import copy
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +23,7 @@ from risk_rl.planning.policies import predict_batch
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.stepping.waves import global_draws_undone
 from risk_rl.support.files import PathLike, Record
+from risk_rl.support.horizons import iteration_of, stages_in
 
 
 def _falling(first: float, last: float = 1e-4) -> Callable[[float], float]:
@@ -132,7 +134,7 @@ def train_deep(
     spread = np.ptp(totals) / 2 if name == "dqn" else totals.std()
     scale = float(spread or abs(totals.mean()) or 1.0)
 
-    model, shape = task.model, (task.horizon, task.lanes.spaces.n_states)
+    model, shape = task.model, (task.n_stages, task.lanes.spaces.n_states)
 
     def make() -> Env:
         if model and model.real:
@@ -141,6 +143,8 @@ def train_deep(
             env = NearestFeasible(ModelEnv(model))
         else:
             env = _Numbered(task.lanes, task.horizon)
+        if task.horizon == math.inf:
+            env = gym.wrappers.TimeLimit(env, task.n_steps)
         env = Monitor(env)  # Inside, so that it logs true rewards.
         return gym.wrappers.TransformReward(env, lambda reward: float(reward) / scale)
 
@@ -151,7 +155,7 @@ def train_deep(
         "MlpPolicy",
         DummyVecEnv([make] * n_envs),
         **common,
-        **_DEEP[name](timesteps, n_envs, task.horizon),
+        **_DEEP[name](timesteps, n_envs, iteration_of(task.horizon)),
     )
     cells = _AtPoints(model).cells() if model and model.real else np.indices(shape).reshape(2, -1).T
     started, due = time.perf_counter(), 0.0
@@ -161,7 +165,8 @@ def train_deep(
         paused, steps = time.perf_counter(), learner.num_timesteps
         wanted = predict_batch(learner, cells).reshape(shape)
         wanted = nearest(model.dynamics.allowed[:, : shape[1]], wanted) if model else wanted
-        scalars = watch(Network(wanted, task.lanes.spaces), steps, paused - started)
+        spaces = replace(task.lanes.spaces, is_endless=task.horizon == math.inf)
+        scalars = watch(Network(wanted, spaces), steps, paused - started)
         for tag, value in (scalars or {}).items():
             learner.logger.record(tag, value)
         learner.logger.dump(steps)
@@ -191,7 +196,7 @@ class _AtPoints(gym.Wrapper):
 
     def __init__(self, model: Model) -> None:
         super().__init__(ModelEnv(model))
-        self._horizon, (self._states, self._actions) = model.horizon, model.layout.coordinates
+        self._horizon, (self._states, self._actions) = model.n_stages, model.layout.coordinates
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (1 + len(self._states),))
         self.action_space = gym.spaces.Discrete(model.n_actions)
 
@@ -223,9 +228,9 @@ class _Numbered(Env):
     An episode during which the env has been used for scoring ends there.
     """
 
-    def __init__(self, lanes: Lanes, horizon: int) -> None:
+    def __init__(self, lanes: Lanes, horizon: float) -> None:
         self._lanes, self._horizon, spaces = lanes, horizon, lanes.spaces
-        self.observation_space = gym.spaces.MultiDiscrete([horizon + 1, spaces.n_states])
+        self.observation_space = gym.spaces.MultiDiscrete([stages_in(horizon) + 1, spaces.n_states])
         self.action_space = gym.spaces.Discrete(spaces.n_actions)
 
     def reset(
@@ -246,5 +251,6 @@ class _Numbered(Env):
         step = lanes.step([chosen, *[None] * (lanes.n - 1)])[0].step
         assert step
         observation, reward, terminated, truncated, _ = step
-        self._seen = np.array([t + 1, state if terminated else lanes.state_of(observation)])
+        later = 0 if self._horizon == math.inf else t + 1
+        self._seen = np.array([later, state if terminated else lanes.state_of(observation)])
         return self._seen, reward, bool(terminated or t + 1 == self._horizon), bool(truncated), {}

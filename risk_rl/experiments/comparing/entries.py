@@ -20,7 +20,7 @@ from risk_rl.experiments.comparing.baselines import (
 )
 from risk_rl.experiments.comparing.refits import has_seen, refit_optimum, refit_table
 from risk_rl.experiments.comparing.task import Task
-from risk_rl.measures import CVaR, Mean, MeanCVaR
+from risk_rl.measures import Chance, CVaR, Mean, MeanCVaR, RiskMeasure
 from risk_rl.measures.measures import Risk
 from risk_rl.planning import evaluate
 from risk_rl.planning.actors import as_stepped_by_hand
@@ -28,14 +28,19 @@ from risk_rl.planning.cross_validation import CrossValidation, Refit
 from risk_rl.planning.nested import start_value
 from risk_rl.planning.optimality import Optima, Scorer
 from risk_rl.planning.policies import Policy, observes_earned
+from risk_rl.planning.static.floors.keeping import Outcome
+from risk_rl.planning.static.floors.trades import Trade
 from risk_rl.planning.static.objectives import static_measure
+from risk_rl.planning.static.selection import rough_refit
 from risk_rl.support.checks import one_of
 from risk_rl.support.files import PathLike, numbered_folder
+from risk_rl.support.horizons import iteration_of
 
 BASELINES = ("optimum", "q-learning", "myopic", "random")
 NEUTRAL, Q_LEARNING = "risk-neutral optimum", "Q-learning"
 TWIN, ANY_NEUTRAL = "twin", "risk-neutral "  # A DeepAgent's baseline, and how its name begins.
 NEED_A_MODEL, BLACK_BOX_BASELINES = ("optimum", "myopic"), ("q-learning", "random")
+UNDER_FLOOR, FOR_GOAL = "static, under the floor", "static, for the goal"
 _STOPS, _FEW_STOPS = 16, 4  # The points of a learning curve.
 
 
@@ -44,7 +49,7 @@ class Entry:
     """A policy, with the calls to the model and the seconds that making it took, if known."""
 
     name: str
-    kind: str  # "given", "baseline", "rule", "nested" or "static"
+    kind: str  # "given", "baseline", "rule", "nested", "static" or "asked"
     policy: Policy
     samples: float = math.nan
     seconds: float = math.nan
@@ -86,6 +91,7 @@ class EntryMaker:
     baseline_timesteps: int
     tensorboard_log: PathLike | None
     planner: StaticAgent | None = None  # On a black box, the static frontier comes from it.
+    asked: RiskMeasure | None = None  # A floor's measure or a goal, to score all policies by too.
 
     @cached_property
     def optima(self) -> Optima | None:
@@ -123,7 +129,7 @@ class EntryMaker:
             entry.samples, entry.seconds = policy.samples, policy.seconds
             # A log's model knows only logged actions, and another's agent may take others.
             is_at_home = not self.validation or policy.model is self.task.model
-            if self.optima and kind == "given" and is_at_home:
+            if self.optima and kind == "given" and is_at_home and policy.subject_to is None:
                 scoring = policy.risk, policy.OBJECTIVE, self.alpha, self.n_episodes[0]
                 entry.gap_closed = Scorer(self.optima, *scoring).scores(policy)["gap_closed"]
         return entry
@@ -166,6 +172,27 @@ class EntryMaker:
             )
         return replace(self._solved(name, kind, kind, risk), weight=weight)
 
+    def under(self, trade: Trade) -> tuple[Entry, Outcome]:
+        """The best static plan under a floor."""
+        if self.optima:
+            outcome, seconds = self.optima.under(trade)
+            samples = self._planning_samples
+        else:
+            assert self.planner
+            outcome, seconds, samples = (
+                self.planner.plan_under(trade),
+                math.nan,
+                self.planner.samples,
+            )
+        refit = rough_refit(outcome.like) if outcome.like else None
+        return Entry(UNDER_FLOOR, "asked", outcome.plan, samples, seconds, refit=refit), outcome
+
+    def for_goal(self, goal: Chance) -> Entry:
+        if self.optima:
+            return self._solved(FOR_GOAL, "asked", "static", goal)
+        assert self.planner
+        return Entry(FOR_GOAL, "asked", self.planner.plan_for(goal), self.planner.samples)
+
     def nested_value(self, policy: Policy, seed: int) -> float:
         """NaN where it cannot be known."""
         model = self.task.model_for(policy)
@@ -177,9 +204,14 @@ class EntryMaker:
 
     def _solved(self, name: str, kind: str, method: str, risk: Risk) -> Entry:
         assert self.optima
-        dynamics, (policy, seconds) = self.optima.model.dynamics, self.optima.find(method, risk)
-        samples = 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
-        return Entry(name, kind, policy, samples, seconds, refit=refit_optimum(method, risk))
+        (policy, seconds), refit = self.optima.find(method, risk), refit_optimum(method, risk)
+        return Entry(name, kind, policy, self._planning_samples, seconds, refit=refit)
+
+    @property
+    def _planning_samples(self) -> int:
+        assert self.optima
+        dynamics = self.optima.model.dynamics
+        return 0 if dynamics.outcomes else self.n_scenarios * int(dynamics.allowed.sum())
 
     def _train(self, entry: Entry, agent: Agent, timesteps: int | None) -> None:
         if self.tensorboard_log and not agent.tensorboard_log:
@@ -188,7 +220,7 @@ class EntryMaker:
             agent.logbook.name = numbered_folder(self.tensorboard_log, name).name
         agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
-        timesteps = timesteps or 10**6 * (agent.horizon if agent.model else 1)
+        timesteps = timesteps or 10**6 * (iteration_of(agent.horizon) if agent.model else 1)
         plans_slowly = agent.OBJECTIVE == "static" and bool(agent.model and agent.model.real)
         n_stops = _FEW_STOPS if plans_slowly or isinstance(agent, DeepAgent) else _STOPS
         stops = np.geomspace(max(timesteps // 1000, 1), timesteps, n_stops).tolist()
@@ -202,13 +234,17 @@ class EntryMaker:
 
     def _measure_for(self, agent: Agent) -> Risk:
         """All learners share the charts, so all are scored by the comparison's measure."""
+        if agent.subject_to is not None or isinstance(agent.risk, Chance):
+            return agent.risk
         try:
             return static_measure(self.risk) if agent.OBJECTIVE == "static" else self.risk
         except ValueError:  # It is no measure of a total.
             return agent.risk
 
     def _extend_curve(self, entry: Entry, samples: int) -> dict[str, float]:
-        totals = self.task.totals(entry.policy, (20_000, 300), self.seed + 1)
+        totals = self.task.totals(
+            entry.policy, (min(20_000, self.n_episodes[0]), 300), self.seed + 1
+        )
         mean, nested = float(totals.mean()), self.nested_value(entry.policy, self.seed + 1)
         entry.curve.append((samples, mean, nested))
         scores = {"mean_reward": mean, "nested_value": nested}

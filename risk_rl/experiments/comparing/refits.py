@@ -12,14 +12,14 @@ from risk_rl.model.logs import Log
 from risk_rl.planning import myopic_policy, solve
 from risk_rl.planning.cross_validation import Refit
 from risk_rl.planning.policies import Policy, as_table
-from risk_rl.planning.static.objectives import static_measure
+from risk_rl.planning.static.objectives import objective_for
 from risk_rl.planning.static.selection import favourite_plan
 
 
 def refit_optimum(kind: str, risk: Risk) -> Refit:
     """For the best "nested", "static" or "myopic" policy."""
     if kind == "static":
-        return partial(favourite_plan, risk=static_measure(risk))
+        return partial(favourite_plan, objective=objective_for(risk))
     solver = solve if kind == "nested" else myopic_policy
     return lambda model: solver(model, risk)
 

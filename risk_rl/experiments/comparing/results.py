@@ -6,11 +6,13 @@ from statistics import NormalDist
 
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.stack import Problem
-from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, NEUTRAL, Q_LEARNING
+from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, NEUTRAL, Q_LEARNING, UNDER_FLOOR
 from risk_rl.experiments.comparing.scores import SCORES, Result, dominates, gain, is_clear
-from risk_rl.measures.measures import Risk
+from risk_rl.measures import Chance, Mean, RiskMeasure
+from risk_rl.measures.measures import Floor, Risk
 from risk_rl.model import Model
 from risk_rl.model.logs import Log
+from risk_rl.planning.floor_report import is_kept
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.files import Record
 
@@ -26,6 +28,8 @@ class Results:
     min_mean: float | None = None
     name: str | None = None
     grid_notes: tuple[str, ...] = ()  # Where a `Grid` is too narrow, and any check of its points.
+    subject_to: Floor | None = None  # It includes `min_mean`.
+    is_endless: bool = False
 
     @property
     def problem(self) -> str:
@@ -63,19 +67,38 @@ class Results:
         return next(found, None) or max(results, key=lambda result: result.mean.value)
 
     @property
-    def reaches_min_mean(self) -> bool:
-        least = self.min_mean
-        return least is not None and any(r.mean.value >= least for r in self.candidates)
+    def asked(self) -> RiskMeasure | None:
+        """The measure of its floor, or a goal."""
+        if self.subject_to is not None:
+            return self.subject_to.measure
+        return self.risk if isinstance(self.risk, Chance) else None
+
+    @cached_property
+    def keeping_floor(self) -> list[Result]:
+        """Beside a plan that was made to keep it, no policy may do so by luck alone."""
+        if (floor := self.subject_to) is None:
+            return []
+        keeping = [result for result in self.candidates if is_kept(floor, result.asked.value)]
+        if not any(result.kind == "asked" for result in keeping):
+            return keeping
+        sure = (self.neutral.name, UNDER_FLOOR)
+        return [r for r in keeping if r.name.startswith(sure) or is_kept(floor, r.asked.low)]
 
     @cached_property
     def recommended(self) -> Result:
-        """The safest result that keeps `min_mean`, if that was given and any does.
+        """The best result that keeps any floor, or the likeliest to reach any goal.
 
         Otherwise it has the highest sum of mean and static CVaR, among the risk-neutral baseline
         and those whose lead over it is beyond the noise.
         """
-        if self.min_mean is not None and self.reaches_min_mean:
-            return self.best(self.min_mean)
+        if self.keeping_floor and self.asked == Mean():
+            return max(self.keeping_floor, key=lambda r: (r.static_cvar.value, r.mean.value))
+        if any(result is self.neutral for result in self.keeping_floor):
+            return self.neutral
+        if self.keeping_floor:
+            return max(self.keeping_floor, key=lambda r: (r.mean.value, r.asked.value))
+        if self.asked and self.asked != Mean():  # A goal, or a floor that none keeps.
+            return max(self.candidates, key=lambda r: (r.asked.value, r.mean.value))
         neutral = self.neutral
         # Only luck can beat the exact optimum's mean, so against it the tail must improve too.
         shares = (0.5, 1) if neutral.is_baseline(NEUTRAL) else (0.5,)
@@ -115,6 +138,8 @@ class Results:
         for row, result in zip(rows, self.results.values(), strict=True):
             for key in SCORES:
                 row[key], row[f"{key}_low"], row[f"{key}_high"] = getattr(result, key)
+            if self.asked:
+                row["asked"], row["asked_low"], row["asked_high"] = result.asked
             row |= {"alpha": self.alpha, "samples": result.samples, "seconds": result.seconds}
             row["gap_closed"] = result.gap_closed
             row["dominated_by"] = "; ".join(self.dominated.get(result.name, ()))

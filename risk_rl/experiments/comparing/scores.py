@@ -1,18 +1,17 @@
 """A policy's scores on fresh noise, or on a log's held-out rows, each with a 95% interval."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from risk_rl.experiments.comparing.entries import Entry, EntryMaker
-from risk_rl.measures import CVaR, Mean, VaR
+from risk_rl.measures import Chance, CVaR, Mean, RiskMeasure, VaR
 from risk_rl.model import Model
 from risk_rl.planning import StaticPlan
-from risk_rl.planning.coverage import Coverage
-from risk_rl.planning.cross_validation import CrossValidation
+from risk_rl.planning.cross_validation import CrossValidation, as_chance
 from risk_rl.planning.episodes import Stages, final_totals
-from risk_rl.planning.estimates import Estimate, from_episodes
+from risk_rl.planning.estimates import Estimate, Z, from_episodes, wilson
 from risk_rl.planning.measurements import Measurement
 from risk_rl.planning.policies import Policy, is_table, observes_earned
 from risk_rl.planning.renumbering import table_on
@@ -20,7 +19,6 @@ from risk_rl.planning.rollouts import chooser_of, episodes
 from risk_rl.planning.scoring import LossScore, NestedScore, Score, StaticScore
 from risk_rl.support.files import Record
 
-_Z = 1.96
 _N_REPEATS, _T = 6, 2.571  # Student's t for 5 degrees of freedom.
 _N_PROBES = 2000  # Episodes, which show whether a policy is random.
 _UNKNOWN = Estimate(math.nan, math.nan, math.nan)
@@ -34,6 +32,7 @@ class Result(Entry):
     a `Grid` there is no `table`.
 
     Attributes:
+        asked: Its score by the comparison's floor or goal, if there is one.
         too_thin: Why the log is too thin to judge it, with the cells that lack rows; or "".
         measurements: On a log, what the scores were made from. They pair with other results'.
     """
@@ -45,6 +44,7 @@ class Result(Entry):
     nested_value: Estimate
     totals: np.ndarray = field(repr=False)
     table: np.ndarray | None = field(repr=False)
+    asked: Estimate = _UNKNOWN
     too_thin: str = ""
     measurements: dict[str, Measurement] = field(default_factory=dict, repr=False)
 
@@ -66,7 +66,17 @@ def score(entry: Entry, maker: EntryMaker) -> Result:
     else:
         scores = _on_black_box(entry, maker)
     found: Record = vars(entry) | {"refit": None, "nested_value": _UNKNOWN} | scores
+    if maker.asked and not maker.validation:
+        found["asked"] = estimate_of(maker.asked, found["totals"])
     return Result(**found)
+
+
+def estimate_of(measure: RiskMeasure, totals: np.ndarray) -> Estimate:
+    """By the same method as the table's other columns."""
+    names = {Mean: "mean", VaR: "var", CVaR: "static_cvar"}
+    if name := names.get(type(measure)):
+        return estimates(totals, getattr(measure, "alpha", 0.5))[name]
+    return from_episodes(measure, totals)
 
 
 def _on_black_box(entry: Entry, maker: EntryMaker) -> Record:
@@ -106,12 +116,16 @@ def _on_log(entry: Entry, maker: EntryMaker, validation: CrossValidation) -> Rec
         "static_cvar": StaticScore(CVaR(alpha)),
         "loss_probability": LossScore(),
     }
+    if maker.asked:
+        wanted["asked"] = StaticScore(maker.asked)
     if table is not None:
         wanted["nested_value"] = NestedScore(maker.risk)
     validated = validation.validate(policy if table is None else table, entry.refit, wanted)
     measurements = validated.measurements
     scores: Record = {name: one.estimate for name, one in measurements.items()}
-    scores["loss_probability"] = _as_chance(measurements["loss_probability"], validated.coverage)
+    scores["loss_probability"] = as_chance(measurements["loss_probability"], validated.coverage)
+    if isinstance(maker.asked, Chance):
+        scores["asked"] = as_chance(measurements["asked"], validated.coverage)
     if entry.kind == "static" and isinstance(policy, StaticPlan):
         scores["policy"] = policy.with_estimate(_mixed(measurements, entry.weight).estimate)
     return scores | {
@@ -127,7 +141,11 @@ def _table_and_totals(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     table = None if observes_earned(policy) else table_on(model, policy)
     for t, (states, actions, earned) in enumerate(stages):
-        if table is not None and not is_table(policy) and (table[t, states] != actions).any():
+        if (
+            table is not None
+            and not is_table(policy)
+            and (table[model.stage_at(t), states] != actions).any()
+        ):
             table = None  # It is random, or remembers.
         totals = earned
     return table, totals
@@ -145,31 +163,23 @@ def _goes_by_state(model: Model, policy: Policy) -> bool:
     )
 
 
-def _as_chance(measurement: Measurement, coverage: Coverage) -> Estimate:
-    """An untried step may decide its episode, and a chance of 0 is only as sure as its rows."""
-    value, low, high = replace(measurement, untried=coverage.untried_steps).estimate
-    value = min(max(value, 0.0), 1.0)
-    counted = _wilson(value, coverage.n_behind)
-    return Estimate(value, max(min(low, counted.low), 0.0), min(max(high, counted.high), 1.0))
-
-
 def _mixed(measurements: dict[str, Measurement], tail_share: float) -> Measurement:
     return (1 - tail_share) * measurements["mean"] + tail_share * measurements["static_cvar"]
 
 
 def estimates(totals: np.ndarray, alpha: float) -> dict[str, Estimate]:
     n, var = len(totals), VaR(alpha)(totals)
-    reach = _Z * math.sqrt(n * alpha * (1 - alpha))
+    reach = Z * math.sqrt(n * alpha * (1 - alpha))
     ranks = np.clip(
         [math.floor(n * (1 - alpha) - reach), math.ceil(n * (1 - alpha) + reach)], 0, n - 1
     )
     return {
-        "mean": Estimate.around(totals.mean(), _Z * _standard_error(totals)),
+        "mean": Estimate.around(totals.mean(), Z * _standard_error(totals)),
         "var": Estimate(var, *np.sort(totals)[ranks].tolist()),
         "static_cvar": Estimate.around(
-            CVaR(alpha)(totals), _Z * _standard_error(_tail_terms(totals, var, alpha))
+            CVaR(alpha)(totals), Z * _standard_error(_tail_terms(totals, var, alpha))
         ),
-        "loss_probability": _wilson(float(np.mean(totals < 0)), n),
+        "loss_probability": wilson(float(np.mean(totals < 0)), n),
     }
 
 
@@ -203,7 +213,7 @@ def gain(one: Result, other: Result, alpha: float, tail_share: float) -> Estimat
         tail = _tail_terms(result.totals, result.var.value, alpha)
         values.append((1 - tail_share) * result.mean.value + tail_share * result.static_cvar.value)
         terms.append((1 - tail_share) * result.totals + tail_share * tail)
-    return Estimate.around(values[0] - values[1], _Z * _error_between(*terms) + rounding)
+    return Estimate.around(values[0] - values[1], Z * _error_between(*terms) + rounding)
 
 
 def _error_between(one: np.ndarray, other: np.ndarray) -> float:
@@ -219,10 +229,3 @@ def _tail_terms(totals: np.ndarray, var: float, alpha: float) -> np.ndarray:
 
 def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
-
-
-def _wilson(share: float, n: float) -> Estimate:
-    """An interval that stays inside [0, 1], and is not empty at a share of 0."""
-    centre = (n * share + _Z**2 / 2) / (n + _Z**2)
-    margin = _Z * math.sqrt(n * share * (1 - share) + _Z**2 / 4) / (n + _Z**2)
-    return Estimate(share, max(centre - margin, 0.0), min(centre + margin, 1.0))

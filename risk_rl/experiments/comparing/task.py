@@ -1,5 +1,6 @@
 """Where policies are scored: on a model that is the problem, or else on the problem's own env."""
 
+import math
 from contextlib import suppress
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from risk_rl.envs import ModelEnv
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, agreed, horizon_of, tabled_model
 from risk_rl.model import Model
+from risk_rl.planning.optimality import usual_episodes
 from risk_rl.planning.policies import (
     Policy,
     is_table,
@@ -19,6 +21,8 @@ from risk_rl.planning.policies import (
 )
 from risk_rl.planning.rollouts import roll_out, totals_of
 from risk_rl.stepping.lanes import Lanes
+from risk_rl.support.checks import Default, whole_number
+from risk_rl.support.horizons import stages_in, steps_in
 
 _EPISODES, _FEWEST_EPISODES, _STEPS = 10_000, 1000, 500_000  # To score a policy on a black box.
 
@@ -32,24 +36,29 @@ class Task:
     """A toy-text env's table stands in for it only once it has matched the env's steps."""
 
     def __init__(
-        self, problem: Problem | Lanes, horizon: int | None, discount: float | None
+        self, problem: Problem | Lanes, horizon: float | None, discount: float | None
     ) -> None:
         self.lanes = lanes = Lanes.of(problem)
         self.env, base = lanes.env, lanes.env.unwrapped
         self.horizon = horizon_of(lanes.model, horizon, lanes.time_limit, lanes)
         given = agreed(lanes.model, "discount", discount)
         self.discount = next(x for x in (given, lanes.earned_discount, 1.0) if x is not None)
+        self.n_stages, self.n_steps = stages_in(self.horizon), steps_in(self.horizon, self.discount)
         self.is_native = lanes.unaltered_model is not None
         self.has_tables = has_tables(lanes)
         # The env's own rules of thumb, by name, which serve as baselines.
         self.rules: dict[str, Policy] = base.rules if isinstance(base, ModelEnv) else {}
 
-    @property
-    def usual_episodes(self) -> int:
-        """Where no table serves, policies are slow to ask, so long episodes are fewer."""
-        if self.has_tables:
-            return _EPISODES
-        return int(np.clip(_STEPS // self.horizon, _FEWEST_EPISODES, _EPISODES))
+    def episodes_for(self, asked: int) -> tuple[int, int]:
+        """On a model, and on a black box. By default, slow or endless episodes are fewer."""
+        n = whole_number("n_episodes", asked, 2)
+        if not isinstance(asked, Default):
+            return n, n
+        is_quick = self.has_tables and self.horizon < math.inf
+        stepped = (
+            _EPISODES if is_quick else np.clip(_STEPS // self.n_steps, _FEWEST_EPISODES, _EPISODES)
+        )
+        return usual_episodes(self.model) if self.model else n, int(stepped)
 
     @cached_property
     def model(self) -> Model | None:

@@ -14,6 +14,8 @@ from risk_rl.experiments.reporting.formatting import (
     span,
     thin_text,
 )
+from risk_rl.measures import Mean
+from risk_rl.planning.floor_report import in_words, name_of, verdict
 
 _FEWEST_IN_TAIL = 10
 _KINDS = {
@@ -36,9 +38,9 @@ def _caution(comparison: Results) -> list[str]:
     for twin in comparison.results.values():
         for agent in map(comparison.results.__getitem__, twin.twin_of):
             tail = gain(agent, twin, comparison.alpha, 1)
-            verdict = "made it safer" if tail.low > 0 else "bought nothing that we can measure"
+            effect = "made it safer" if tail.low > 0 else "bought nothing that we can measure"
             lines.append(
-                f'Caution {verdict}: against "{twin.name}", which had as much training, '
+                f'Caution {effect}: against "{twin.name}", which had as much training, '
                 f'"{agent.name}" takes the average {_change(agent, twin, "mean", scale)}, and the '
                 f"worst episodes {_change(agent, twin, 'static_cvar', scale)}. Training with "
                 "another seed would give other figures."
@@ -79,8 +81,8 @@ def _sureness(comparison: Results) -> str:
     if chosen is neutral:
         return _no_better(comparison, f"In {n:,} simulated episodes")
     is_safer = _gains(comparison)[1].low > 0
-    verdict = _verdict(comparison, f"From {n:,} simulated episodes", is_safer)
-    return f"{verdict}, as far as the simulation is true to life."
+    said = _verdict(comparison, f"From {n:,} simulated episodes", is_safer)
+    return f"{said}, as far as the simulation is true to life."
 
 
 def _sureness_on_log(comparison: Results) -> list[str]:
@@ -97,14 +99,10 @@ def _sureness_on_log(comparison: Results) -> list[str]:
         lines = [_no_better(comparison, source)]
     else:
         is_safer = is_clear(_gains(comparison)[1], comparison.stretch) and not thin
-        verdict = _verdict(comparison, source, is_safer)
-        lines = [f"{verdict}, as far as the world stays as it was logged."]
+        said = _verdict(comparison, source, is_safer)
+        lines = [f"{said}, as far as the world stays as it was logged."]
     if thin:
         lines.append(thin_text(f'"{thin.name}"', thin.too_thin))
-    least = comparison.min_mean
-    if least is not None and chosen.mean.low < least <= chosen.mean.value:
-        low = number(chosen.mean.low, scale_of(comparison))
-        lines.append(f"It is not sure to keep the mean of {least:g}: that may be as low as {low}.")
     return lines
 
 
@@ -207,17 +205,30 @@ def scale_of(comparison: Results) -> float:
 
 
 def _rule(comparison: Results) -> str:
-    least = comparison.min_mean
-    if comparison.reaches_min_mean:
-        name = comparison.recommended.name
-        return f'With a mean of at least {least:g}, the best tail is that of "{name}".'
+    chosen, floor, asked = comparison.recommended, comparison.subject_to, comparison.asked
+    if floor is None and asked:
+        chance = in_words(asked, chosen.asked)
+        return f"It is the likeliest to reach the goal: {name_of(asked)} is {chance}."
+    if floor is not None and comparison.keeping_floor:
+        best = "is the safest" if asked == Mean() else "has the best average"
+        report = getattr(chosen.policy, "floor", None) if chosen.kind == "asked" else None
+        return (
+            f"Of the policies that keep the floor, it {best}. {verdict(floor, chosen.asked)} "
+            f"{report.prices if report else ''}"
+        ).strip()
+    if floor is not None and asked != Mean():
+        return (
+            f"No policy here keeps the floor, and it comes closest. {verdict(floor, chosen.asked)}"
+        )
     missed = (
-        "" if least is None else f"No policy reaches the mean of {least:g} that was asked for. "
+        ""
+        if floor is None
+        else f"No policy reaches the mean of {floor.at_least:g} that was asked for. "
     )
     return (
         f"{missed}This choice counts a unit gained in the worst episodes the same as a unit lost "
-        "on average. To choose otherwise, give the lowest average that you accept, as "
-        "min_mean in Python or --min-mean on the command line."
+        "on average. To choose otherwise, set a floor, with subject_to in Python or --subject-to "
+        "on the command line."
     )
 
 

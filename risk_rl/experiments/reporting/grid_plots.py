@@ -3,6 +3,7 @@
 What episodes seldom reach is faded, since there a policy is no advice.
 """
 
+import math
 from collections.abc import Mapping
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,8 +14,10 @@ from risk_rl.model import Grid, Model
 from risk_rl.model.coordinates import Coordinates
 from risk_rl.model.parts import Layout
 from risk_rl.planning.episodes import Chooser
+from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.rollouts import chooser_of, episodes
+from risk_rl.support.horizons import steps_in
 from risk_rl.support.pages import literal, new_figure
 
 if TYPE_CHECKING:
@@ -24,6 +27,7 @@ _N_EPISODES, _N_ALONG = 5000, 300
 _REACHED, _FADED = 0.99, 0.22  # The share of episodes in what is drawn in full; the rest's opacity.
 _LUCK = {"after bad luck": 0.05, "after usual luck": 0.5}  # Quantiles of the earnings in a state.
 _PER_ROW = 4
+_SETTLED = 10  # A step by which an endless problem has left its start.
 
 
 class View(NamedTuple):
@@ -69,14 +73,23 @@ def plot_on_grid(
     return figure
 
 
+def stages_to_show(horizon: int, is_endless: bool, policy: Policy) -> list[int]:
+    """The middle and the last. On an endless problem, where a quarter of the reward has come."""
+    if not is_endless:
+        return list(dict.fromkeys((horizon // 2, horizon - 1)))
+    plan = plan_of(policy)
+    return [steps_in(math.inf, plan.discount, 0.75) if plan else _SETTLED]
+
+
 def _views(layout: Layout, model: Model | None, policy: Any) -> list[View]:
     """At the middle stage and the last, or where luck matters, at the middle one for two kinds."""
     if not (model or getattr(policy, "on_grid", None)):
         raise ValueError("to draw a table or a function over a Grid, pass its env or Model")
-    horizon = model.horizon if model else policy.on_grid.thresholds.shape[0]
+    horizon = model.n_stages if model else policy.on_grid.thresholds.shape[0]
+    is_endless = model.is_endless if model else policy.on_grid.is_endless
     choose = chooser_of(model, policy) if model else policy.on_grid.choose
     views = []
-    for t in dict.fromkeys((horizon // 2, horizon - 1)):
+    for t in stages_to_show(horizon, is_endless, policy):
         visited, earned = _at_stage(layout, model, policy, t)
         features = _features(policy, t, visited)
         usual = np.linalg.lstsq(features, earned, rcond=None)[0]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from risk_rl.envs.stack import Problem, model_under, unaltered_model
-from risk_rl.experiments.reporting.grid_plots import plot_on_grid
+from risk_rl.experiments.reporting.grid_plots import plot_on_grid, stages_to_show
 from risk_rl.model import Model
 from risk_rl.model.parts import Layout, Parts
 from risk_rl.planning.plan import plan_of
@@ -105,7 +105,7 @@ def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | No
     horizon = plan.shape[0] if plan else len(table := np.asarray(getattr(policy, "policy", policy)))
     if plan:
         table = plan.numbers(np.arange(horizon)[:, None], states, 0.0)
-    stages = dict.fromkeys((horizon // 2, horizon - 1)) if plan else {}
+    stages = stages_to_show(horizon, plan.spaces.is_endless, plan) if plan else []
     ranges = {t: plan.earnings_that_matter(t) for t in stages if plan}
     ranges = {t: span for t, span in ranges.items() if not np.isnan(span[0])}
     if len(parts.sizes) < 2:

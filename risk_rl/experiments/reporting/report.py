@@ -30,6 +30,7 @@ _GROUPS = {
     "given": "Your other policies",
     "rule": "Rules of thumb",
     "neutral": "Risk-neutral baseline",
+    "asked": "Planned as asked",
     "static": "Static plans, which guard the total",
     "nested": "Nested optima, which guard each step",
     "baseline": "Other baselines",
@@ -60,7 +61,7 @@ def view(comparison: Results) -> str:
     return pages.fragment([pages.heading(comparison.problem), *_summary(comparison)])
 
 
-def report_page(comparison: Results) -> str:
+def report_page(comparison: Results, caveat: str = "") -> str:
     tables = {
         result.name: result.policy if result.table is None else result.table
         for result in plots.highlights(comparison)
@@ -85,6 +86,7 @@ def report_page(comparison: Results) -> str:
             f"How the learners' policies improved as they drew samples.{curves_note}",
             partial(plots.plot_learning_curves, comparison),
         )
+    parts += [pages.paragraph(caveat)] if caveat else []
     return pages.page(f"{comparison.problem}: what risk aversion buys", parts)
 
 

@@ -10,6 +10,8 @@ from risk_rl.planning.estimates import Estimate
 from risk_rl.planning.optimality import VALUES, Optima
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.scoring import NestedScore, Score, StaticScore
+from risk_rl.planning.static.floors.trades import trade_for
+from risk_rl.planning.static.selection import rough_refit
 from risk_rl.support.files import Record
 
 _ENDS = ("", "_low", "_high")
@@ -31,6 +33,10 @@ def held_out_summary(
         "optimum": refit_optimum(settings.objective, settings.risk),
         "risk-neutral": refit_optimum("nested", Mean()),
     }
+    if (floor := settings.floor) is not None:
+        like = optima.under(trade_for(settings.risk, floor))[0].like
+        assert like
+        refits["optimum"] = rough_refit(like)
     found = {}
     for name, policy in policies.items():
         refit = policy.refitted if isinstance(policy, TabularAgent) else refits.get(name)
@@ -58,8 +64,9 @@ def held_out_text(summary: Record, settings: Settings) -> list[str]:
     keys = (VALUES[settings.objective], *BOTH)
     scale = max(abs(row[key]) for row in scores.values() for key in keys)
     header = ["policy", keys[0].replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
+    scales = dict.fromkeys(keys, scale) | ({keys[0]: 0.1} if settings.measure == "chance" else {})
     rows = [
-        [name, *(with_span(estimate_in(row, key), scale) for key in keys)]
+        [name, *(with_span(estimate_in(row, key), scales[key]) for key in keys)]
         for name, row in scores.items()
     ]
     subject = f"the {next(iter(scores))}"

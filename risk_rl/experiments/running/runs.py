@@ -4,20 +4,17 @@ import time
 import warnings
 from pathlib import Path
 
-from risk_rl.agents import DeepAgent, QBRMAgent, StaticAgent
+from risk_rl.agents import DeepAgent, StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.agents.pacing import signals_held
-from risk_rl.envs.model_env import Env
 from risk_rl.experiments.reporting.policy_plots import plot_policies
+from risk_rl.experiments.reporting.rules import write_rules
 from risk_rl.experiments.running.settings import Settings
 from risk_rl.experiments.running.summary import plan_to_save, share_optima, summarize
-from risk_rl.planning import StaticPlan
-from risk_rl.planning.policies import Policy
-from risk_rl.support.archives import Archive
 from risk_rl.support.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.support.pages import png
 
-FILES = ("agent.npz", "settings.json", "summary.json", "policy.png", "plan.npz")
+FILES = ("agent.npz", "settings.json", "summary.json", "policy.png", "plan.npz", "policy.csv")
 FORMAT_VERSION = 1
 _CHECKPOINT_SECONDS = 1.0
 
@@ -76,6 +73,7 @@ class Run:
         summary, policies = summarize(self.settings, agent)
         if not isinstance(agent, DeepAgent):
             write_bytes(self.folder / "policy.png", png(plot_policies(agent.env, policies)))
+            summary["caveat"] = write_rules(self.folder / "policy.csv", agent)
         if isinstance(agent, StaticAgent):
             agent.save(self.folder / "agent.npz")  # Now with its plan.
             plan_to_save(agent.plan, summary).save(self.folder / "plan.npz")
@@ -96,10 +94,3 @@ def saved_settings(folder: PathLike) -> Settings:
     if not path.exists():
         raise ValueError(f"{folder} holds no run to resume: {path.name} is missing")
     return Settings().with_values(read_json(path, FORMAT_VERSION, "settings")["settings"])
-
-
-def load_policy(path: PathLike, env: Env) -> Policy:
-    """A saved agent of any kind, or a plan."""
-    agents = {kind.__name__: kind for kind in (QBRMAgent, StaticAgent, DeepAgent)}
-    kind = Archive(path, *agents, "StaticPlan").kind
-    return StaticPlan.load(path) if kind == "StaticPlan" else agents[kind].load(path, env)

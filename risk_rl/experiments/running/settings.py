@@ -21,12 +21,15 @@ from risk_rl.envs import ModelEnv, RiskDirectedSampling
 from risk_rl.envs.model_env import Env
 from risk_rl.envs.stack import agreed, env_of, model_of, model_under, sampler_of, tabled_model
 from risk_rl.experiments.comparing.task import Task, has_tables
-from risk_rl.measures import MeanCVaR, RiskMeasure
-from risk_rl.measures.description import MEASURES
+from risk_rl.measures import Mean, MeanCVaR, RiskMeasure
+from risk_rl.measures.description import MEASURES, describe_floor, restore_floor
+from risk_rl.measures.measures import Floor, alpha_of
 from risk_rl.model import Model
+from risk_rl.planning.static.floors.trades import trade_for
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import one_of, whole_number
 from risk_rl.support.files import PathLike, Record, plain
+from risk_rl.support.horizons import iteration_of
 
 _SAMPLERS = ("auto", "none", "default", "paper")
 AGENTS: dict[str, type[Agent]] = {"nested": QBRMAgent, "static": StaticAgent}
@@ -56,6 +59,8 @@ class Settings:
     aversion: float | None = None
     timesteps: int | None = None
     algorithm: str | None = None
+    at_least: float | None = None
+    subject_to: str | None = None
     env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -70,6 +75,8 @@ class Settings:
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
         if self.algorithm is not None:
             checked["algorithm"] = one_of("algorithm", str(self.algorithm).upper(), ACTIONS)
+        if self.subject_to is not None:
+            checked["subject_to"] = describe_floor(restore_floor(self.subject_to, self.alpha))
         for name in (*_LENGTHS, "horizon", "scenarios", "seed"):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), int(name != "seed"))
@@ -84,9 +91,21 @@ class Settings:
             one_of("setting", k, known): v for k, v in values.items() if not k.startswith("env.")
         }
         own = dict.fromkeys(_LENGTHS if own.keys() & _LENGTHS else ()) | own  # The later wins.
+        own = self._implied_by(own) | own
         arguments = self.env_arguments if own.get("env", self.env) == self.env else {}
         given = {key[4:]: value for key, value in values.items() if key.startswith("env.")}
         return replace(self, **own, env_arguments={**arguments, **given})
+
+    def _implied_by(self, values: Record) -> Record:
+        """A floor or a goal says what the objective is, unless that has been set."""
+        implied: Record = {}
+        if values.get("subject_to") is not None:
+            floor = restore_floor(values["subject_to"], values.get("alpha", self.alpha))
+            measure = "cvar" if floor.measure == Mean() else "mean"
+            implied = {"objective": "static", "measure": measure, "alpha": alpha_of(floor)}
+        elif values.get("at_least") is not None:
+            implied = {"objective": "static", "measure": "chance"}
+        return {k: x for k, x in implied.items() if getattr(self, k) == getattr(Settings, k)}
 
     def with_file(self, path: PathLike) -> Self:
         """Read a table [env] of `id` and the env's arguments, and a table [agent] of the rest."""
@@ -116,13 +135,22 @@ class Settings:
 
     def problem_flags(self) -> list[str]:
         """The flags that set its env and measure, where those are not the defaults."""
-        names = ("env", "horizon", "measure", "alpha", "weight", "aversion")
+        names = (
+            "env",
+            "horizon",
+            "measure",
+            "alpha",
+            "weight",
+            "aversion",
+            "at_least",
+            "subject_to",
+        )
         given = {name: getattr(self, name) for name in names}
         words = [
             word
             for name, x in given.items()
             if x != getattr(Settings, name)
-            for word in (f"--{name}", str(x))
+            for word in (f"--{name.replace('_', '-')}", str(x))
         ]
         for name, value in self.env_arguments.items():
             words += ["--env-arg", f"{name}={_toml(value)}"]
@@ -137,17 +165,31 @@ class Settings:
 
     @property
     def risk(self) -> RiskMeasure:
-        if (self.aversion is None) == (self.measure == "entropic"):
-            raise ValueError(
-                "the measure entropic needs an aversion (--aversion), and no other takes one"
-            )
+        for measure, name in (("entropic", "aversion"), ("chance", "at_least")):
+            if (getattr(self, name) is None) == (self.measure == measure):
+                flag = name.replace("_", "-")
+                raise ValueError(
+                    f"the measure {measure} needs an {name} (--{flag}), and no other takes one"
+                )
         kind = MEASURES[self.measure]
         return kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
 
-    def n_timesteps(self, horizon: int, compiled: bool) -> int:
+    @property
+    def floor(self) -> Floor | None:
+        if self.subject_to is None:
+            return None
+        if self.objective != "static" or self.algorithm or self.weight != Settings.weight:
+            raise ValueError(
+                "a floor is for the static objective, with tables, and takes the place of the "
+                "weight; leave out --objective, --algorithm and --weight"
+            )
+        return trade_for(self.risk, restore_floor(self.subject_to)).floor
+
+    def n_timesteps(self, horizon: float, compiled: bool) -> int:
         """By default a million iterations, or a million steps of a far slower black box."""
-        usual = 10**6 if compiled else -(-(10**6) // horizon)
-        return self.timesteps or horizon * (self.iterations or usual)
+        iteration = iteration_of(horizon)
+        usual = 10**6 if compiled else -(-(10**6) // iteration)
+        return self.timesteps or iteration * (self.iterations or usual)
 
     def make_env(self) -> Env:
         try:
@@ -171,6 +213,7 @@ class Settings:
         env = env or self.make_env()
         common: Record = {"seed": self.seed, "horizon": self.horizon}
         options: Record = {name: getattr(self, name) for name in _FOR_NESTED}
+        floor = self.floor
         if self.objective == "nested":
             if self.needs_network(env):
                 cause = "--algorithm" if self.algorithm else f"{self.env}, with real values,"
@@ -184,7 +227,11 @@ class Settings:
                 f"the static learner takes no {' or '.join(changed)}; remove that setting"
             )
         if not self.needs_network(env):
-            return StaticAgent(self._with_sampler(env), self.risk, **common)
+            return StaticAgent(self._with_sampler(env), self.risk, subject_to=floor, **common)
+        if floor is not None:
+            raise ValueError(
+                f"{self.env} is not finite, and DeepAgent takes no floor; give --weight"
+            )
         if self.sampler not in ("auto", "none"):
             raise ValueError("DeepAgent takes no sampler; remove that setting")
         return DeepAgent(self.make_env, self.risk, self.algorithm or "PPO", **common)

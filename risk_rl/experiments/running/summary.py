@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from risk_rl.agents import DeepAgent, QBRMAgent
+from risk_rl.agents import DeepAgent, QBRMAgent, StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING, q_learner
 from risk_rl.experiments.comparing.grid_notes import note_on_points, notes_on_edges
@@ -28,12 +28,14 @@ from risk_rl.experiments.running.log_summary import (
 from risk_rl.experiments.running.settings import Settings
 from risk_rl.model import Model
 from risk_rl.planning import StaticPlan
+from risk_rl.planning.floor_report import FloorReport
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.optimality import VALUES, Optima, Scorer
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import roll_out
 from risk_rl.stepping.waves import WeightedError
 from risk_rl.support.files import PathLike, Record
+from risk_rl.support.horizons import iteration_of
 from risk_rl.support.shell import own_command
 
 _MOST_EPISODES, _MOST_STEPS = 50_000, 300_000.0  # To score a policy on a black box.
@@ -61,7 +63,9 @@ def summarize(
     else:
         assert subject.env
         summary["timesteps"] = subject.num_timesteps
-        summary["iterations"] = subject.num_timesteps // subject.horizon
+        summary["iterations"] = subject.num_timesteps // iteration_of(subject.horizon)
+        if isinstance(subject, StaticAgent) and (report := subject.plan.floor):
+            summary["floor"] = report.saved()
         task = Task(subject.env, subject.horizon, subject.discount)
         if not (task.model and task.model_for(subject)):
             if has_baseline:
@@ -74,7 +78,10 @@ def summarize(
         require_grid(model)
     chances = model.starts.chances if model.real else model.initial_distribution
     summary["starts"] = int(np.count_nonzero(chances))
-    scorer, scores = Scorer(optima, settings.risk, settings.objective, settings.alpha), {}
+    scorer = Scorer(optima, settings.risk, settings.objective, settings.alpha, floor=settings.floor)
+    scores = {}
+    if not agent and (report := getattr(scorer.best, "floor", None)):
+        summary["floor"] = report.saved()
     if agent:
         scores["agent"] = scorer.scores(agent)
         summary["gap_closed"] = scores["agent"].pop("gap_closed")
@@ -160,6 +167,8 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
         f"Problem: {settings.problem}",
         f"Objective: {summary['objective']}, {_APPLIED[settings.objective]}",
     ]
+    if "floor" in summary:
+        lines += [f"Subject to: {settings.subject_to}", "", str(FloorReport.read(summary["floor"]))]
     if "optimum" not in summary.get("policies", ()):
         return wrapped(lines + _black_box_text(summary, settings.alpha))
     if summary.get("starts", 1) > 1:
@@ -172,12 +181,13 @@ def summary_text(summary: Record, folder: PathLike | None = None) -> str:
         )
     scores, value = summary["policies"], VALUES[settings.objective]
     scale = max(abs(x) for row in scores.values() for x in row.values()) / 10
-    if "agent" in scores:
+    if "agent" in scores and not settings.subject_to:
         progress = gap_text(summary["gap_closed"])
         unit = _unit(settings)
         lines += ["", f"After {summary[unit]:,} {unit}, the agent {progress}"]
     header = ["policy", value.replace("_", " "), "mean", f"static CVaR {settings.alpha:g}"]
-    rows = [[name, *(number(x, scale) for x in row.values())] for name, row in scores.items()]
+    scales = {value: 1 if settings.measure == "chance" else scale} | dict.fromkeys(BOTH, scale)
+    rows = [[name, *(number(row[k], x) for k, x in scales.items())] for name, row in scores.items()]
     lines += ["", columns(header, rows), ""]
     if "q_error" in summary:
         lines.append(
@@ -227,7 +237,7 @@ def _advice(summary: Record, settings: Settings, folder: PathLike | None) -> lis
 
 def _log_advice(summary: Record, settings: Settings, folder: PathLike | None) -> list[str]:
     """How far training has come is a question about the log's own model."""
-    if "gap_closed" not in summary:
+    if "gap_closed" not in summary or settings.subject_to:
         return []
     unit, progress = _unit(settings), gap_text(summary["gap_closed"])
     lines = [f"On the log's own rows, after {summary[unit]:,} {unit}, the agent {progress}"]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.compiling import borrow, inline, jit
+from risk_rl.envs.spaces import Spaces
 from risk_rl.model import Model
 from risk_rl.model.mesh import Corners, Mesh, find_corners, heaviest, mean_at
 from risk_rl.model.parts import Layout
@@ -54,6 +55,7 @@ class GridPolicy:
     constraint: Constraint | None
     thresholds: ThresholdPolicy
     means: np.ndarray
+    is_endless: bool
 
     @classmethod
     def of(cls, model: Model, table: np.ndarray) -> Self:
@@ -62,20 +64,24 @@ class GridPolicy:
         feasible = model.feasible.reshape(-1, *model.shape[1:])
         feasible = np.array(feasible[:0] if model.real.constraint is None else feasible)
         rules = model.layout, feasible, can_blend(model), model.real.constraint
-        return cls(*rules, ThresholdPolicy.of_table(table), np.zeros(table.shape))
+        return cls(
+            *rules, ThresholdPolicy.of_table(table), np.zeros(table.shape), model.is_stationary
+        )
 
     @classmethod
     def read(
-        cls, layout: Layout, thresholds: ThresholdPolicy, arrays: Mapping[str, np.ndarray]
+        cls, spaces: Spaces, thresholds: ThresholdPolicy, arrays: Mapping[str, np.ndarray]
     ) -> Self:
         """The inverse of `arrays`. Kernels check no index."""
+        layout = spaces.layout
         feasible, means = arrays["grid_feasible"].astype(bool), arrays["grid_means"].astype(float)
         horizon, sizes = thresholds.shape[0], (layout.states.size, layout.actions.size)
         if feasible.shape not in [(n_stages, *sizes) for n_stages in (0, 1, horizon)]:
             raise ValueError("its feasible actions do not fit its grid")
         if means.shape != (horizon, sizes[0]) or not np.isfinite(means).all():
             raise ValueError("its means do not fit its grid")
-        return cls(layout, feasible, bool(arrays["grid_blends"]), None, thresholds, means)
+        blends = bool(arrays["grid_blends"])
+        return cls(layout, feasible, blends, None, thresholds, means, spaces.is_endless)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All but the thresholds."""
@@ -87,7 +93,8 @@ class GridPolicy:
 
     def on(self, model: Model) -> Self:
         """For episodes of `model`, whose points need not be its own."""
-        horizon, (states, actions) = self.thresholds.shape[0], self.layout
+        states, actions = self.layout
+        horizon = model.horizon if self.is_endless else self.thresholds.shape[0]
         own = horizon, states.names, actions.names
         given = model.horizon, model.layout.states.names, model.layout.actions.names
         if own != given or not model.real:
@@ -123,6 +130,7 @@ class GridPolicy:
         own_states, actions = self.layout.coordinates
         planned = self.thresholds, self.means, self.feasible, self.blends, own_states.mesh
         tables = _Tables(*planned, actions.points, actions.places, actions.is_real)
+        t = np.minimum(t, len(self.means) - 1)
         t, chosen = np.full(len(states), t, np.int64), np.empty((len(states), len(actions)))
         situations = t, np.array(states.T, order="C"), np.array(earned, float)
         corners = own_states.mesh.room()
@@ -133,7 +141,8 @@ class GridPolicy:
         """Which of the actions' points are feasible, for what `predict` has accepted."""
         states, actions = self.layout.coordinates
         given = np.reshape(observation, (-1, np.shape(observation)[-1]))
-        t, rows = locate(self.thresholds.shape, given[:, 0], 0)[0], given[:, 1 : 1 + len(states)]
+        t, _ = locate(self.thresholds.shape, given[:, 0], 0, self.is_endless)
+        rows = given[:, 1 : 1 + len(states)]
         masks = np.ones((len(rows), len(actions.points)), bool)
         if self.constraint:
             masks = self.constraint.masks(t, rows, actions.points)
@@ -142,11 +151,12 @@ class GridPolicy:
         return masks.reshape(*np.shape(observation)[:-1], -1)
 
     def forecasts(self, t: int, states: np.ndarray, earned: ArrayLike) -> np.ndarray:
-        return np.add(earned, self.layout.coordinates[0].mesh.interpolate(self.means[t], states))
+        means = self.means[min(t, len(self.means) - 1)]
+        return np.add(earned, self.layout.coordinates[0].mesh.interpolate(means, states))
 
     def _checked_choice(self, t: ArrayLike, rows: np.ndarray, earned: ArrayLike) -> np.ndarray:
         states, actions = self.layout.coordinates
-        t, _ = locate(self.thresholds.shape, t, 0)
+        t, _ = locate(self.thresholds.shape, t, 0, self.is_endless)
         if not np.isfinite(earned := np.asarray(earned, float)).all():
             raise ValueError(f"earned must be finite, got {earned!r}")
         t, earned, _ = np.broadcast_arrays(t, earned, states.checked(rows)[..., 0])

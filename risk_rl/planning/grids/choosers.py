@@ -31,8 +31,8 @@ def grid_policy_of(model: Model, policy: Any) -> GridPolicy | None:
         raise ValueError("the policy is for a model without a Grid, and this one has one")
     if not is_table(policy):
         return None
-    table = checked_table(policy, model.shape)
-    check_actions(model, np.arange(model.horizon)[:, None], np.arange(model.n_states), table)
+    table = checked_table(policy, model.shape, is_stationary=model.is_stationary)
+    check_actions(model, np.arange(model.n_stages)[:, None], np.arange(model.n_states), table)
     return GridPolicy.of(model, table)
 
 
@@ -101,7 +101,7 @@ class _Asker:
         """For one row or for many."""
         if self._n_arguments > 1:
             return self._policy(*(t, self._shown(states, way), earned)[: self._n_arguments])
-        seen = self._face.observe(t, states)
+        seen = self._face.observe(t if self._has_earned else self._face.model.stage_at(t), states)
         if self._has_earned:
             seen = np.concatenate([seen, np.expand_dims(earned, -1)], axis=-1)
         if self._n_arguments:

@@ -52,5 +52,5 @@ def _verdict(change: str, gap: float, totals: np.ndarray, verb: str) -> str:
 
 def _totals(model: Model, choose: Chooser, seed: int) -> np.ndarray:
     """(batches, episodes)"""
-    n = max(int(_N_STEPS / model.horizon / _N_BATCHES), _FEWEST_EPISODES)
+    n = max(int(_N_STEPS / model.n_steps / _N_BATCHES), _FEWEST_EPISODES)
     return totals_in_batches(model, choose, _N_BATCHES, n, seed).reshape(_N_BATCHES, n)

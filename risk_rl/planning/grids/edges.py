@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from risk_rl.measures import RiskMeasure
-from risk_rl.measures.measures import stage_terms, strictest_alpha
+from risk_rl.measures.measures import strictest_alpha
 from risk_rl.model import Grid, Model
 from risk_rl.model.parts import Parts
 from risk_rl.planning.episodes import Chooser, Stages, final_totals, run_episodes
@@ -50,7 +50,7 @@ class Reach:
     """How far each episode's states go. The last is left out, since nothing is planned there."""
 
     def __init__(self, parts: Parts, risk: RiskMeasure | None = None) -> None:
-        tail = 1 - strictest_alpha(stage_terms(risk, 1), 0.0) if risk else 1
+        tail = 1 - strictest_alpha(risk, 0.0) if risk else 1
         self._most_leaving = min(_MOST_LEAVING, _MOST_OF_TAIL * tail)
         self._parts = parts
         self._lowest = self._highest = np.empty(0)

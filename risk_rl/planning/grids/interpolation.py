@@ -32,7 +32,8 @@ def backup_on_grid(
     states, points = model.layout.coordinates
     rows = states.points, points.points if action_rows is None else action_rows
     noise, chances = scenarios[t]
-    if t + 1 == model.horizon:  # The reward includes it, at the state that is really reached.
+    assert model.real
+    if t + 1 == model.real.horizon:  # The reward includes it, at the state that is really reached.
         future = np.zeros_like(future)
 
     def run(part: slice) -> None:

@@ -52,7 +52,7 @@ def scenarios_of(model: Model, n_scenarios: int, seed: int, work: float) -> list
     require_memory(_BYTES_PER_DRAW * n_scenarios, f"{n_scenarios:,} scenarios")
     found, key = _known.setdefault(model, {}), (n_scenarios, seed, work)
     if key not in found:
-        stages = {}
+        stages, n_distinct = {}, 1 if model.is_stationary else model.n_stages
 
         def condense_stages(part: slice) -> None:
             for t in range(part.start, part.stop):
@@ -60,8 +60,8 @@ def scenarios_of(model: Model, n_scenarios: int, seed: int, work: float) -> list
                 draws = Scenarios(noise, np.ones(noise.shape[1]))
                 stages[t] = condensed(model, t, draws, count_for(model, work * n_scenarios))
 
-        in_parallel(condense_stages, model.horizon, _DRAW_COST * n_scenarios * model.horizon)
-        found[key] = [stages[t] for t in range(model.horizon)]
+        in_parallel(condense_stages, n_distinct, _DRAW_COST * n_scenarios * n_distinct)
+        found[key] = [stages[model.stage_at(t)] for t in range(model.n_stages)]
     return found[key]
 
 

@@ -18,7 +18,7 @@ def can_blend(model: Model) -> bool:
     if not model.layout.actions.has_grid:
         return False
     rng = np.random.default_rng(0)
-    stages = np.unique(np.linspace(0, model.horizon - 1, _N_STAGES).astype(int)).tolist()
+    stages = np.unique(np.linspace(0, model.n_stages - 1, _N_STAGES).astype(int)).tolist()
     return all(_is_convex(model, t, rng) and _is_continuous(model, t, rng) for t in stages)
 
 

@@ -6,7 +6,7 @@ the table has missed something. Candidates come from one of two recursions, whic
 `surplus` for CVaR and VaR, and `exponential` for the mean, Entropic and EVaR.
 
 A model with a `Grid` has no table. `grid_search` stands in for `search`, and `forecasts` for
-`surplus`.
+`surplus`. A plan under a floor comes from `floors`, and `spans` cuts an endless problem to size.
 
 A few words are our own:
 

@@ -84,11 +84,12 @@ def connect(vertices: np.ndarray, utility: Utility, curve: np.ndarray) -> int:
         anchor = left if abs(left.surplus) <= abs(right.surplus) else right
         piece.anchor, piece.value = anchor.surplus, anchor.value
 
-    so_far = 0.0
-    before = _log_odds(utility, curve[0].slope, vertices[0].value)
+    so_far, safe = 0.0, _level(utility, vertices[n_kinks - 1])
+    before = _log_odds(utility, curve[0].slope, safe - _level(utility, vertices[0]))
     for i in range(n_kinks):
-        middle_value = (vertices[i].value + vertices[min(i + 1, n_kinks - 1)].value) / 2
-        after = _log_odds(utility, curve[i + 1].slope, middle_value)
+        following = vertices[min(i + 1, n_kinks - 1)]
+        middle = (_level(utility, vertices[i]) + _level(utility, following)) / 2
+        after = _log_odds(utility, curve[i + 1].slope, safe - middle)
         so_far += abs(after - before)
         curve[i].importance_so_far = so_far
         before = after
@@ -121,15 +122,21 @@ def _keep_kinks(vertices: np.ndarray, utility: Utility, tolerance: float) -> int
 
 
 @inline
-def _log_odds(utility: Utility, slope: float, value: float) -> float:
-    """Of missing the target, from a surplus at which the curve has this slope and value.
+def _level(utility: Utility, vertex: np.record) -> float:
+    """Its value, less the part that the surplus itself is worth."""
+    return vertex.value - utility.slope_above * vertex.surplus
 
-    Under a step, the value gives that chance. Under a hinge, the slope is linear in it.
+
+@inline
+def _log_odds(utility: Utility, slope: float, drop: float) -> float:
+    """Of missing the target, where the curve has this slope and is so far below its safe level.
+
+    Under a step, the drop gives that chance. Under a hinge, the slope is linear in it.
     A kink is as important as the change that it makes to them. That has no unit of reward in it,
     so a rare outcome counts by its chance alone, however large it is.
     """
     if utility.step:
-        chance = -value / utility.step
+        chance = drop / utility.step
     else:
         chance = (slope - utility.slope_above) / (utility.slope_below - utility.slope_above)
     chance = min(max(chance, 0.0), 1.0)

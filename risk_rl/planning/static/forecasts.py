@@ -72,11 +72,11 @@ def solve_forecasts(
     """`mean_q` is the risk-neutral Q, and `means` (horizon + 1, states) what is still to come."""
     (states, actions), spacing = model.layout.coordinates, window.spacing
     zeros = window.firsts[:, None] - means / spacing
-    slopes = utility.slope_below, utility.slope_above
     unit = utility.step or spacing  # Of the values.
-    curves = np.tile(_utility_at(utility, window.z(model.horizon)) / unit, (model.n_states, 1))
+    slopes = utility.slope_below * spacing / unit, utility.slope_above * spacing / unit
+    curves = np.tile(_utility_at(utility, window.z(model.n_stages)) / unit, (model.n_states, 1))
     switches = []
-    for t in reversed(range(model.horizon)):
+    for t in reversed(range(model.n_stages)):
         ranking = np.argsort(-mean_q[t], axis=1, kind="stable")
         ranking[np.take_along_axis(mean_q[t], ranking, axis=1) == -np.inf] = -1
         stage = _Stage(

@@ -47,7 +47,7 @@ class Forecasts:
     """Of some episodes, at each stage. After the last, a forecast is the total."""
 
     values: np.ndarray  # (horizon + 1, episodes)
-    alpha: float
+    objective: Objective
 
     @property
     def totals(self) -> np.ndarray:
@@ -55,9 +55,9 @@ class Forecasts:
 
     def undecided(self) -> tuple[np.ndarray, np.ndarray]:
         """At each stage, the lowest and the highest z at which the tail is still at stake."""
-        order, n_missed = np.argsort(self.totals), math.ceil((1 - self.alpha) * len(self.totals))
-        n_missed = min(n_missed, len(order) - 1)
-        z = self.values[:, order] - self.totals[order[n_missed]]
+        order = np.argsort(self.totals)
+        n_missed, target = self.objective.missing(self.totals[order])
+        z = self.values[:, order] - target
         low = np.quantile(z[:, n_missed:], _MET_BELOW, axis=1)
         missed_high = np.quantile(z[:, :n_missed], 1 - _MISSED_ABOVE, axis=1)
         return low, np.maximum(missed_high, np.quantile(z, 1 - _ALL_ABOVE, axis=1))
@@ -73,26 +73,32 @@ class GridSearch:
 
     def candidates(self, objective: Objective, seed: int) -> list[GridPolicy]:
         """The most promising first, and the risk-neutral policy last unless it is among them."""
-        neutral, alpha = self._neutral_on_grid, getattr(objective.risk, "alpha", 0.5)
-        pilot = self._pilot(neutral, alpha, seed)
-        window, passes = self._first_window(pilot), []
-        for _ in range(_MOST_PASSES):
-            found = [*map(neutral.following, objective.policies(_Pass(self, window)))]
-            if math.isnan(found[0].thresholds.target):  # It has used no window.
-                passes.append((0.0, found))
-                break
-            pilot = self._pilot(found[0], alpha, seed)
-            passes.append((objective.risk(pilot.totals), found))
-            needed = self._window_over(*pilot.undecided(), pilot)
-            if _is_settled(window, needed):
-                break
-            window = needed
-        _, best = max(reversed(passes), key=lambda one: one[0])
-        found += best if best is not found else []
+        (found, _), neutral = self.refined(objective, seed), self._neutral_on_grid
         if objective.steadier:
             found.append(self.candidates(objective.steadier, seed)[0])
         is_among = any(one.thresholds.acts_as(neutral.thresholds) for one in found)
         return found if is_among else [*found, neutral]
+
+    def refined(
+        self, objective: Objective, seed: int, window: Window | None = None
+    ) -> tuple[list[GridPolicy], Window | None]:
+        """Those of the last pass and of the best, and a window for a like objective."""
+        known, passes = window, []
+        window = known or self._first_window(self._pilot(self._neutral_on_grid, objective, seed))
+        for _ in range(_MOST_PASSES):
+            found = [*map(self.acting, objective.policies(_Pass(self, window)))]
+            if math.isnan(found[0].thresholds.target):  # It has used no window.
+                return found, known
+            pilot = self._pilot(found[0], objective, seed)
+            passes.append((objective.score(pilot.totals), found))
+            used, window = window, self._window_over(*pilot.undecided(), pilot)
+            if _is_settled(used, window):
+                break
+        _, best = max(reversed(passes), key=lambda one: one[0])
+        return found + (best if best is not found else []), window
+
+    def acting(self, policy: ThresholdPolicy) -> GridPolicy:
+        return self._neutral_on_grid.following(policy)
 
     @cached_property
     def neutral(self) -> Solution:
@@ -101,32 +107,37 @@ class GridSearch:
     @cached_property
     def weights(self) -> np.ndarray:
         """What a reward of 1 at each stage is worth at t = 0."""
-        return np.maximum(self.model.discount ** np.arange(self.model.horizon), LEAST_WEIGHT)
+        return np.maximum(self.model.discount ** np.arange(self.model.n_stages), LEAST_WEIGHT)
 
     @cached_property
     def means(self) -> np.ndarray:
-        """(horizon + 1, states): what is still to come. The last reward holds the terminal one."""
-        return np.pad(self.weights[:, None] * self.neutral.value[:-1], ((0, 1), (0, 0)))
+        """(horizon + 1, states): what is still to come. The last reward holds any terminal one."""
+        rest = self.neutral.value[-1] if self.model.is_stationary else np.zeros(self.model.n_states)
+        before = self.weights[:, None] * self.neutral.value[:-1]
+        return np.vstack([before, self.model.discount * self.weights[-1] * rest])
 
     @cached_property
     def _neutral_on_grid(self) -> GridPolicy:
         assert self.neutral.on_grid
         return replace(self.neutral.on_grid, means=self.means[:-1])
 
-    def _pilot(self, policy: GridPolicy, alpha: float, seed: int) -> Forecasts:
+    def _pilot(self, policy: GridPolicy, objective: Objective, seed: int) -> Forecasts:
+        alpha = getattr(objective.risk, "alpha", 0.5)
         n = int(np.clip(_TAIL_EPISODES / (1 - alpha), *_PILOT_EPISODES))
         stages = run_episodes(self.model, policy.choose, n, np.random.default_rng([seed, 5]))
         earned, forecasts = np.zeros(n), []
         for t, (states, _, later) in enumerate(stages):
             forecasts.append(policy.forecasts(t, states, earned))
             earned = later
-        return Forecasts(np.array([*forecasts, earned]), alpha)
+        return Forecasts(np.array([*forecasts, earned]), objective)
 
     def _first_window(self, neutral: Forecasts) -> Window:
         """No better policy gives up more of the mean than the risk-neutral tail falls short."""
         (low, high), mean = neutral.undecided(), neutral.values[0].mean()
         sacrifice = abs(mean - neutral.totals.mean())  # What these episodes may have missed.
-        sacrifice += neutral.totals.mean() - CVaR(neutral.alpha)(neutral.totals)
+        sacrifice += neutral.totals.mean() - CVaR(getattr(neutral.objective.risk, "alpha", 0.5))(
+            neutral.totals
+        )
         lowest, highest = low.min(), max(high.max(), sacrifice)
         return self._window_over(np.full_like(low, lowest), np.full_like(high, highest), neutral)
 

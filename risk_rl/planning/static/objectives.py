@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.measures import CVaR, Entropic, EVaR, Mean, MeanCVaR, RiskMeasure, VaR
+from risk_rl.measures import Chance, CVaR, Entropic, EVaR, Mean, MeanCVaR, RiskMeasure, VaR
 from risk_rl.measures.measures import Risk, stage_terms
 from risk_rl.model import Model
 from risk_rl.planning.episodes import Chooser, totals_in_batches
@@ -33,6 +33,10 @@ _TAIL_LEVELS = np.array([0.4, 0.6, 0.8, 1.0])  # Shares of the tail, for `_tail_
 # candidates that leave these shares of the tail unused: about what fine and coarse curves err by.
 _VAR_MARGINS = (0.0, 0.005, 0.04)
 _VAR_POINTS = 3  # A step takes this many times the points of a hinge.
+# A plan that interpolates may land just short of a goal. So there are also candidates that aim this
+# many of the curve's points higher.
+_GOAL_MARGINS = (2, 6)
+_UNKNOWN_TAIL = 0.9  # It spreads a curve's points over small chances and large ones alike.
 _TIE = 1e-9  # A chance that exceeds 1 - alpha by this share of it does so only by rounding.
 _N_REPEATS = 8  # Of a random measurement, whose spread gives its interval.
 _FEWER_DRAWS = 16  # The factor for a second measurement, which shows the bias of the first.
@@ -74,15 +78,27 @@ class Objective(ABC):
         """One whose plan suffers less from a grid's error, and so may do better for this one."""
         return None
 
+    def score(self, totals: np.ndarray) -> float:
+        return self.risk(totals)
+
+    def missing(self, totals: np.ndarray) -> tuple[int, float]:
+        """How many of these sorted totals miss the target, and that target."""
+        n_missed = math.ceil((1 - getattr(self.risk, "alpha", 0.5)) * len(totals))
+        n_missed = min(n_missed, len(totals) - 1)
+        return n_missed, totals[n_missed]
+
     def on_episodes(self, model: Model, choose: Chooser, sampling: Sampling) -> Estimate:
-        n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.horizon)
+        n_episodes = min(_EPISODES_PER_SCENARIO * sampling.n_scenarios, _MOST_STEPS / model.n_steps)
         batch = int(max(sampling.effort * n_episodes, _FEWEST_EPISODES) / _N_REPEATS)
         totals = totals_in_batches(model, choose, _N_REPEATS, batch, sampling.seed)
         return from_episodes(self.risk, totals)
 
 
-class _WithTarget(Objective):
-    """Its policies depend on the earnings, so they are scored by their totals."""
+class ByTotals(Objective):
+    """It scores policies by their totals, as it must those that depend on the earnings."""
+
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
+        return objective_for(self.risk).policies(search)
 
     def on_table(self, table: Table, policy: ThresholdPolicy, sampling: Sampling) -> Estimate:
         if exact := exact_totals(table, policy, sampling.effort):
@@ -101,7 +117,7 @@ class _WithTarget(Objective):
         return self.risk(sample.earned, sample.chances)
 
 
-class _MeanCVaR(_WithTarget):
+class _MeanCVaR(ByTotals):
     """By Rockafellar and Uryasev, the measure is the largest target + E[utility(total - target)]
 
     for utility(y) = (1 - weight) * y + weight / (1 - alpha) * min(y, 0).
@@ -144,7 +160,7 @@ def _tail_scale(solution: SurplusSolution, hinge: Utility) -> float:
     return np.diff(quantiles).min()
 
 
-class _VaR(_WithTarget):
+class _VaR(ByTotals):
     """The largest target that is missed with a chance of at most 1 - alpha."""
 
     @property
@@ -160,6 +176,40 @@ class _VaR(_WithTarget):
         targets = dict.fromkeys(solution.targets[np.argmax(chances <= limit)] for limit in limits)
         # A little lower, or the rounding in `earned` could lose a total that just meets it.
         return [solution.policy_for(target - ROUNDING * abs(target)) for target in targets]
+
+
+class _Chance(ByTotals):
+    """Where the goal is sure or out of reach, all actions tie, and so the best mean decides."""
+
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
+        cost, goal = search.caution.prior_deviation or 1.0, self.risk.at_least
+        solution = search.maximize(Utility(0.0, 0.0, cost, _UNKNOWN_TAIL), _VAR_POINTS)
+        higher = solution.targets[solution.targets > goal][::-1]
+        targets = [
+            goal - ROUNDING * abs(goal),
+            *(higher[i] for i in _GOAL_MARGINS if i < len(higher)),
+        ]
+        return [*map(solution.policy_for, targets)]
+
+    def missing(self, totals: np.ndarray) -> tuple[int, float]:
+        n_missed = np.searchsorted(totals, self.risk.at_least)
+        return int(np.clip(n_missed, 1, len(totals) - 1)), self.risk.at_least
+
+
+@dataclass(frozen=True)
+class MeanAndChance(_Chance):
+    """The mean, plus a `prize` for reaching the goal. It aims at `target`, which may be higher."""
+
+    prize: float
+    target: float
+    tail: float  # The chance of a miss that is expected.
+
+    def policies(self, search: Recursions) -> list[ThresholdPolicy]:
+        solution = search.maximize(Utility(1.0, 1.0, self.prize, self.tail), _VAR_POINTS)
+        return [solution.policy_for(self.target)]
+
+    def score(self, totals: np.ndarray) -> float:
+        return totals.mean() + self.prize * self.risk(totals)
 
 
 class _WithoutTarget(Objective):
@@ -222,6 +272,7 @@ _OBJECTIVES: dict[type, Callable[[Any], Objective]] = {
     VaR: _VaR,
     Entropic: _Entropic,
     EVaR: _EVaR,
+    Chance: _Chance,
 }
 
 
@@ -232,6 +283,8 @@ def objective_for(risk: Risk) -> Objective:
 
 def static_measure(risk: Risk) -> RiskMeasure:
     """The same measure, as one of the kinds that can be planned for."""
+    if isinstance(risk, Chance):
+        return risk
     if isinstance(risk, RiskMeasure):
         stage_terms(risk, 1)  # A mix's weights must sum to 1.
         parts = [(share, part) for share, part in risk.weighted_parts() if share]
@@ -241,7 +294,8 @@ def static_measure(risk: Risk) -> RiskMeasure:
             return mix
     error = ValueError if isinstance(risk, RiskMeasure | list | tuple) else TypeError
     raise error(
-        f"a static objective must be one of Mean, VaR, CVaR, MeanCVaR, Entropic and EVaR, got "
+        f"a static objective must be one of Mean, VaR, CVaR, MeanCVaR, Entropic, EVaR and "
+        "Chance, got "
         f"{risk!r}; solve and QBRMAgent take other mixes, a QuantileMeasure, and a measure for "
         "each stage, as nested objectives"
     )

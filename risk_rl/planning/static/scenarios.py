@@ -27,7 +27,7 @@ def atoms_of(model: Model, allowed: np.ndarray, sampling: tuple[int, int]) -> At
     room = int(np.clip(_ALL_ATOMS // allowed.size, _FEWEST_ATOMS, _MOST_ATOMS))
     n_atoms = allowed.size * min(room, sampling[0])
     require_memory(_BYTES_PER_ATOM * n_atoms, f"the outcomes of {model}")
-    stages = [_sample_stage(model, t, allowed[t], sampling, room) for t in range(model.horizon)]
+    stages = [_sample_stage(model, t, allowed[t], sampling, room) for t in range(len(allowed))]
     return gather(np.concatenate(stages), allowed.size, room)
 
 

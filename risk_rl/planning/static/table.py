@@ -55,11 +55,12 @@ def table_of(model: Model, n_scenarios: int, seed: int, policy: np.ndarray | Non
         next_states = listed.next_states.view(np.int32)
         outcomes = listed.starts, next_states, listed.rewards, listed.probabilities
     else:
-        rows_per_stage = model.n_states * model.n_actions
-        outcomes = outcomes_of(atoms_of(model, allowed, (n_scenarios, seed)))
+        rows_per_stage = 0 if model.is_stationary else model.n_states * model.n_actions
+        sampled = allowed if rows_per_stage else allowed.any(axis=0, keepdims=True)
+        outcomes = outcomes_of(atoms_of(model, np.asarray(sampled), (n_scenarios, seed)))
     return Table(
         allowed,
-        rows_per_stage * np.arange(model.horizon),
+        rows_per_stage * np.arange(model.n_stages),
         *outcomes,
         counts=np.empty(0),
         terminal_reward=np.append(model.terminal_reward, 0.0),
@@ -94,4 +95,6 @@ def weight_at(table: Table, t: int) -> float:
 
 
 def _only(policy: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    return allowed & np.equal.outer(policy, np.arange(allowed.shape[2]))
+    """The last row of the policy serves for any later stage."""
+    rows = policy[np.minimum(np.arange(len(allowed)), len(policy) - 1)]
+    return allowed & np.equal.outer(rows, np.arange(allowed.shape[2]))

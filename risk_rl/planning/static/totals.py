@@ -4,6 +4,7 @@ A *branch* is a state and an amount earned, with the chance of being there. Wher
 few, the result is exact. Otherwise they are thinned at random, in a way that adds no bias.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,17 @@ def sampled_totals(
             branches = _thinned(branches, forecasts, most, rng)
         branches = _next_branches(table, policy, t, branches)
     return branches
+
+
+def some_branches(
+    table: Table, policy: ThresholdPolicy, n: int, rng: np.random.Generator
+) -> Iterator[Branches]:
+    """Before each stage, n that are equally likely."""
+    branches = _starts(table)
+    for t in range(len(table.allowed)):
+        drawn = rng.choice(len(branches.states), n, p=branches.chances / branches.chances.sum())
+        yield (branches := Branches(branches.states[drawn], branches.earned[drawn], np.ones(n)))
+        branches = _next_branches(table, policy, t, branches)
 
 
 def _starts(table: Table) -> Branches:
