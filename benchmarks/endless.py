@@ -10,7 +10,7 @@ from quantecon.markov import random_discrete_dp
 from risk_rl import Mean, MeanCVaR, Model, evaluate, solve
 from risk_rl.agents import QBRMAgent
 
-RISK, N_SEEDS = MeanCVaR(0.95, 0.3), 3
+RISK, N_SEEDS = MeanCVaR(0.99, 0.5), 3
 
 
 def seconds(function, *arguments):
@@ -26,7 +26,7 @@ def solving(n_next, discount):
     model = Model.from_arrays(dp.R, dp.Q, horizon=math.inf, discount=discount)
     peer, ours = seconds(dp.solve, "policy_iteration"), seconds(solve, model, Mean())
     print(
-        f"300 states, {n_next} next, discount {discount}: {ours:.3f} s, {ours / peer:.1f} times "
+        f"300 states, {n_next} next, discount {discount}: {ours:.3f} s, {ours / peer:.2f} times "
         f"QuantEcon's; {seconds(solve, model, RISK):.3f} s under MeanCVaR"
     )
 
