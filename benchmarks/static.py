@@ -1,14 +1,10 @@
 """The static learner and planner: python benchmarks/static.py [learning] [binned] [deep] [speed]
 
-`deep` needs the extra `baselines`. `speed` needs git, to fetch the last release from this clone.
+`deep` needs the extra `baselines`.
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +14,7 @@ from risk_rl import Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import StaticAgent
 from risk_rl.envs import ModelEnv, ObserveEarned, RiskDirectedSampling
 
-ROOT, RELEASE, RISK, SEEDS = Path(__file__).parents[1], "02fada9", MeanCVaR(0.95, 0.6), range(5)
+RISK, SEEDS = MeanCVaR(0.95, 0.6), range(5)
 
 
 class Scaled:
@@ -183,25 +179,6 @@ def deep():
             print(name, kind.__name__, "1 seed", np.round(found, 1), flush=True)
 
 
-TIMED = """
-import sys, time, gymnasium as gym, risk_rl
-from risk_rl import MeanCVaR, simulate, solve_static_cvar
-from risk_rl.experiments import compare
-from truth import large_inventory
-energy, stock = gym.make("risk_rl/EnergyBidding-v0"), large_inventory()
-small = gym.make("risk_rl/EnergyBidding-v0", horizon=2, max_bid=50)
-compare(small, baselines=[], n_episodes=9), solve_static_cvar(stock, n_points=16).value
-def timed(job):
-    start = time.process_time()
-    return job(), time.process_time() - start
-for problem, alpha, n in ((energy, 0.99, 2_000_000), (stock, 0.9, 200_000)):
-    (plan, _), seconds = timed(lambda: (plan := solve_static_cvar(problem, alpha), plan.value))
-    print(seconds, MeanCVaR(alpha, 1)(simulate(problem, plan, n)))
-result, seconds = timed(lambda: compare(energy, baselines=["optimum", "myopic"], n_episodes=2))
-print(seconds, result.results["static, weight 0.6"].policy.target)
-"""
-
-
 def speed():
     lake, ratios = gym.make("FrozenLake-v1"), []
     StaticAgent(lake, RISK).learn(20_000)  # Compile.
@@ -218,23 +195,6 @@ def speed():
         StaticAgent(lake, RISK, seed=seed).learn(len(actions))
         ratios.append((time.process_time() - middle) / (middle - start))
     print(f"learning on FrozenLake takes {np.median(ratios):.2f} times as long as stepping it")
-
-    with tempfile.TemporaryDirectory() as old:
-        subprocess.run(
-            f"git archive {RELEASE} risk_rl | tar -x -C {old}", shell=True, cwd=ROOT, check=True
-        )
-        paths = {"PYTHONPATH": str(ROOT / "tests")}
-        outputs = [
-            subprocess.check_output(
-                [sys.executable, "-c", TIMED], cwd=folder, env=os.environ | paths
-            )
-            for folder in (old, ROOT)
-        ]
-    before, now = (np.array(text.split(), float).reshape(3, 2) for text in outputs)
-    names = "energy plan (its CVaR)", "large inventory (its CVaR)", "compare's planning (a target)"
-    for name, (was, old_value), (seconds, value) in zip(names, before, now, strict=True):
-        print(f"{name}: {was / seconds:.1f} times as fast, {seconds:.1f} s;", end=" ")
-        print(f"{value:.1f} beside {old_value:.1f}")
 
 
 if __name__ == "__main__":

@@ -40,6 +40,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="default: 200000, or 10000 of a black box",
     )
+    add = parser.add_argument_group("words for the report").add_argument
+    add("--description", metavar="TEXT", help="what the problem is")
+    add("--unit", metavar="TEXT", help="that a reward is counted in")
+    add("--episode", metavar="WORD", help="for one episode, such as month")
     add_grid_check(parser)
     add_settings(parser)
 
@@ -87,6 +91,9 @@ def run(args: Namespace) -> None:
         tensorboard_log=folder / "tensorboard",
         progress=lambda name: tell(f"{name} ..."),
         name=settings.problem,
+        description=args.description,
+        unit=args.unit,
+        episode=args.episode,
         check_grid=args.check_grid,
     )
     print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")

@@ -146,5 +146,11 @@ class EnergyBiddingEnv(ModelEnv):
             transition=transition,
             density=density,
             parameters=parameters,
+            description=(
+                "A battery bids to buy and sell electricity at uncertain prices. It is also a "
+                "backup, and pays a heavy penalty when it has too little in storage."
+            ),
+            unit="$",
+            episode="trading day",
         )
         super().__init__(model, render_mode)

@@ -83,6 +83,12 @@ class HedgingEnv(ModelEnv):
             density=density,
             terminal_reward=lambda state: -max(state[0] - strike, 0.0),
             parameters=parameters,
+            description=(
+                "A trader has sold a call option, and holds shares to offset it. Every trade has "
+                "a cost. The premium is left out, so totals are mostly below 0."
+            ),
+            unit="$",
+            episode="contract",
         )
         super().__init__(model, render_mode)
 

@@ -97,5 +97,11 @@ class InventoryEnv(ModelEnv):
             transition=transition,
             density=density,
             parameters=parameters,
+            description=(
+                "A shop orders cases of a product whose demand now and then surges. Stock costs "
+                "shelf space, and a customer who is turned away costs more."
+            ),
+            unit="$",
+            episode="season",
         )
         super().__init__(model, render_mode)

@@ -86,5 +86,11 @@ class MaintenanceEnv(ModelEnv):
             transition=transition,
             density=density,
             parameters=parameters,
+            description=(
+                "A machine earns money and wears out. At each step it is run, repaired or "
+                "replaced. The more it is worn, the likelier is a costly failure."
+            ),
+            unit="$",
+            episode="year",
         )
         super().__init__(model, render_mode)

@@ -1,6 +1,5 @@
 """How much of the mean does a policy give up, and for how much less tail?"""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
 from risk_rl.envs.stack import Problem
+from risk_rl.experiments.comparing.differences import Differences, differences_in
 from risk_rl.experiments.comparing.entries import (
     BASELINES,
     FOR_GOAL,
@@ -28,13 +28,15 @@ from risk_rl.experiments.comparing.task import Task
 from risk_rl.experiments.reporting import report, takeaway
 from risk_rl.measures import Chance, CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import PAIRS, Floor, Risk, alpha_of, stage_terms, strictest_alpha
+from risk_rl.model.wording import Wording
 from risk_rl.planning.floor_report import is_kept
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.nested import optimum
 from risk_rl.planning.optimality import Optima
-from risk_rl.planning.policies import Policy
+from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.rollouts import totals_of
 from risk_rl.planning.static.floors.trades import Trade, trade_for
+from risk_rl.planning.traces import trace_by_hand, trace_on
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import Default, number_in, whole_number
 from risk_rl.support.files import PathLike, claim_folder, write_csv, write_text
@@ -92,6 +94,9 @@ def compare(
     horizon: float | None = None,
     discount: float | None = None,
     name: str | None = None,
+    description: str | None = None,
+    unit: str | None = None,
+    episode: str | None = None,
     check_grid: bool = False,
 ) -> Comparison:
     """Score `policies`, baselines and the frontier of an env or `Model` on the same fresh noise.
@@ -118,6 +123,7 @@ def compare(
         progress: Called with each policy's name before its work starts.
         horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
         name: What the report calls the problem. By default its id.
+        description, unit, episode: As for a `Model`, whose own they replace.
         check_grid: Also solve on half as many points of each `Grid`, to say whether more would pay.
     """
     if not isinstance(policies, Mapping | None):
@@ -131,6 +137,7 @@ def compare(
         horizon = agents[0].horizon if horizon is None else horizon
         discount = agents[0].discount if discount is None else discount
     task = Task(lanes, horizon, discount)
+    wording = (lanes.model.wording if lanes.model else Wording()).but(description, unit, episode)
     planner = next((agent for agent in agents if isinstance(agent, StaticAgent)), None)
     weights, twins = (nested_weights, static_weights), needing_twins(policies)
     roster = roster_for(task, baselines, *weights, bool(planner), bool(twins))
@@ -168,7 +175,9 @@ def compare(
     if not results.by_name:
         raise ValueError("there is nothing to compare; give policies, baselines or weights")
     comparison = Comparison(results.by_name, env, risk, alpha, min_mean, name)
-    comparison = replace(comparison, subject_to=floor, is_endless=task.horizon == math.inf)
+    comparison = replace(comparison, subject_to=floor, wording=wording, horizon=task.horizon)
+    differences = _differences(comparison, maker)
+    comparison = replace(comparison, differences=differences, may_end_early=not lanes.model)
     if not (maker.optima and maker.optima.model.real):
         return comparison
     return replace(comparison, grid_notes=_grid_notes(comparison, maker.optima, check_grid))
@@ -238,6 +247,19 @@ class _Scoreboard:
         while result.name in self.by_name:  # A user's policy keeps its name.
             result.name += " (built in)"
         self.by_name[result.name] = result
+
+
+def _differences(comparison: Comparison, maker: EntryMaker) -> Differences | None:
+    if comparison.recommended is comparison.neutral:
+        return None
+    task, policies = maker.task, [comparison.recommended.policy, comparison.neutral.policy]
+    if maker.validation:
+        trace = trace_on(maker.validation.whole, policies, task.model)
+    elif task.model and all(map(task.model_for, policies)):
+        trace = trace_on(task.model, policies)
+    else:
+        trace = trace_by_hand(task.lanes, policies, task.horizon, task.discount)
+    return differences_in(trace, observes_earned(policies[0], trace.layout))
 
 
 def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tuple[str, ...]:

@@ -68,7 +68,12 @@ def arbitrage_model(chain: PriceChain, hours: float, battery: Physics, stop: flo
         "n_actions": Parts.listed({"action": ["discharge", "hold", "charge"]}),
     }
     ends = {"initial_state": n_nodes // 2, "terminal_reward": leftover.repeat(n_nodes)}
-    return Model(horizon=horizon, **outcomes.arguments() | parts | ends)
+    words: Record = {
+        "description": "A battery buys electricity when it is cheap, and sells it when it is dear.",
+        "unit": "currency units",
+        "episode": "trading period",
+    }
+    return Model(horizon=horizon, **outcomes.arguments() | parts | ends | words)
 
 
 def plan_bids(

@@ -30,6 +30,7 @@ from risk_rl.model.outcomes import Outcomes
 from risk_rl.model.parts import Layout, Member, Parts, Size
 from risk_rl.model.real import RealProcess
 from risk_rl.model.stationarity import members_of, require_stationary, some_cells
+from risk_rl.model.wording import Wording
 from risk_rl.support.checks import Default, number_in
 from risk_rl.support.horizons import checked_horizon, require_finite_total, stages_in, steps_in
 from risk_rl.support.memory import require_memory
@@ -61,6 +62,8 @@ class Model:
         terminal_reward: The reward for ending in each state: an array, or a function of the state.
         parameters: A NamedTuple of numbers and arrays, passed last to sample, transition and
             density.
+        description, unit, episode: For a report: what the problem is, what a reward is counted in,
+            and a word for one episode, such as "month".
 
     >>> coin = Model(horizon=1, n_states=1, n_actions=2,
     ...              sample=lambda t, rng: (rng.normal(),),
@@ -90,7 +93,11 @@ class Model:
         density: Callable[..., float] | None = None,
         terminal_reward: ByState | Callable[..., float] = 0.0,
         parameters: tuple[object, ...] | None = None,
+        description: str | None = None,
+        unit: str | None = None,
+        episode: str | None = None,
     ) -> None:
+        self.wording = Wording().but(description, unit, episode)
         self.horizon, self.layout = checked_horizon(horizon), Layout.of(n_states, n_actions)
         states, actions = self.layout
         self.n_states, self.n_actions = states.size, actions.size
@@ -148,7 +155,8 @@ class Model:
         """A finite model from `outcomes(t, state, action) -> [(probability, next, reward), ...]`.
 
         An empty list marks an infeasible action. Like the other constructors, this one also takes
-        `initial_state` or `initial_distribution`, `discount`, `feasible` and `terminal_reward`.
+        `initial_state` or `initial_distribution`, `discount`, `feasible`, `terminal_reward` and the
+        words for a report.
         """
         horizon, layout = checked_horizon(horizon), _finite_layout(n_states, n_actions)
         n_cells = math.prod((stages_in(horizon), layout.states.size, layout.actions.size))

@@ -83,7 +83,7 @@ def is_kept(floor: Floor, value: float) -> bool:
     return value >= floor.at_least - _ROUNDING * abs(floor.at_least)
 
 
-def verdict(floor: Floor, estimate: Estimate) -> str:
+def verdict(floor: Floor, estimate: Estimate, episodes: str = "episodes") -> str:
     """A sentence."""
     if is_kept(floor, estimate.low):
         lead = "It keeps the floor"
@@ -92,16 +92,16 @@ def verdict(floor: Floor, estimate: Estimate) -> str:
     else:
         lead = "It may miss the floor" if is_kept(floor, estimate.high) else "It misses the floor"
     found, wanted = in_words(floor.measure, estimate), _shown(floor.measure, floor.at_least)
-    return f"{lead}: {name_of(floor.measure)} is {found}, and must be at least {wanted}."
+    return f"{lead}: {name_of(floor.measure, episodes)} is {found}, and must be at least {wanted}."
 
 
-def name_of(measure: RiskMeasure) -> str:
+def name_of(measure: RiskMeasure, episodes: str = "episodes") -> str:
     if isinstance(measure, Chance):
         return f"the chance of a total of at least {measure.at_least:g}"
     if isinstance(measure, VaR):
-        return f"the total that {100 * measure.alpha:.6g}% of episodes reach"
+        return f"the total that {100 * measure.alpha:.6g}% of {episodes} reach"
     if isinstance(measure, CVaR) or vars(measure).get("weight"):
-        return f"the average of the worst {100 * (1 - vars(measure)['alpha']):.6g}% of episodes"
+        return f"the average of the worst {100 * (1 - vars(measure)['alpha']):.6g}% of {episodes}"
     return "the average"
 
 
@@ -111,4 +111,4 @@ def in_words(measure: RiskMeasure, estimate: Estimate) -> str:
 
 
 def _shown(measure: RiskMeasure, value: float) -> str:
-    return f"{value:.5g}" if isinstance(measure, Chance) else f"{value:z.6g}"
+    return f"{value:.5g}" if isinstance(measure, Chance) else f"{value:z.5g}"

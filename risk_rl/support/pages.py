@@ -2,14 +2,19 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from functools import wraps
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Plot = TypeVar("Plot", bound=Callable[..., Any])
 NARROW = 4.4  # Inches.
+_is_for_pyplot = ContextVar("is_for_pyplot", default=False)
 # Every rule stays inside the class, so that a fragment leaves its notebook as it is.
 _STYLE = """
 .risk-rl { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -27,7 +32,13 @@ _STYLE = """
                              min-width: min(11rem, 28vw) }
 .risk-rl .group th { background: #eceff4 } .risk-rl .group span { position: sticky; left: .6rem }
 .risk-rl .marked td { background: #fff6d6; font-weight: 600 }
+.risk-rl .words th, .risk-rl .words td { text-align: left; white-space: normal;
+                                         overflow-wrap: normal }
+.risk-rl summary { cursor: pointer; font-weight: 600; font-size: 1.1rem; padding: .6rem 0;
+                   border-top: 1px solid #dde }
 @media (max-width: 640px) {
+  .risk-rl { font-size: 14px; line-height: 1.4; padding: 0 .7rem } .risk-rl p { margin: .55rem 0 }
+  .risk-rl .callout { padding: .1rem .6rem }
   .risk-rl table { font-size: 12px } .risk-rl th, .risk-rl td { padding: .3rem }
 }
 """
@@ -62,6 +73,10 @@ def callout(lead: str, *paragraphs: str) -> str:
     return f'<div class="callout"><p><b>{escape(lead)}</b></p>{_each("p", paragraphs)}</div>'
 
 
+def folded(title: str, parts: Iterable[str]) -> str:
+    return f"<details><summary>{escape(title)}</summary>{''.join(parts)}</details>"
+
+
 def heading(text: str) -> str:
     return f"<h2>{escape(text)}</h2>"
 
@@ -74,9 +89,10 @@ def bullets(items: Iterable[str]) -> str:
     return f"<ul>{_each('li', items)}</ul>"
 
 
-def table(header: Sequence[str], rows: Iterable[Row]) -> str:
+def table(header: Sequence[str], rows: Iterable[Row], of_words: bool = False) -> str:
     body = "".join(_row(row, len(header)) for row in rows)
-    return f'<div class="scroll"><table><tr>{_each("th", header)}</tr>{body}</table></div>'
+    kind = "scroll words" if of_words else "scroll"
+    return f'<div class="{kind}"><table><tr>{_each("th", header)}</tr>{body}</table></div>'
 
 
 def panels(n: int, width: float, height: float, narrow: bool) -> tuple["Figure", Any]:
@@ -86,10 +102,28 @@ def panels(n: int, width: float, height: float, narrow: bool) -> tuple["Figure",
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """A figure that pyplot knows nothing of. matplotlib is imported only now."""
+    """pyplot knows nothing of it, except within `for_pyplot`. matplotlib is imported only now."""
     from risk_rl.support.figures import Figure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    if not _is_for_pyplot.get():
+        return Figure(figsize=(width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=Figure)
+
+
+def for_pyplot(plot: Plot) -> Plot:
+    """The same plot for a user, whose `plt.show()` shows it. Only the main thread has windows."""
+
+    @wraps(plot)
+    def shown(*arguments: Any, **options: Any) -> Any:
+        token = _is_for_pyplot.set(threading.current_thread() is threading.main_thread())
+        try:
+            return plot(*arguments, **options)
+        finally:
+            _is_for_pyplot.reset(token)
+
+    return cast(Plot, shown)
 
 
 def picture(figure: "Figure", description: str, narrow: "Figure") -> str:

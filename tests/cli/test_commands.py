@@ -125,6 +125,8 @@ def test_compare_and_sweep(capsys):
     assert main(["compare", *sizes, "--episodes", "5000", "--out", "report"]) == 0
     assert 'Dominated by "risk-neutral optimum"' in capsys.readouterr().out
     assert {path.name for path in Path("report").iterdir()} == {
+        "recommended.npz",
+        "recommended.csv",
         "report.html",
         "results.csv",
         "tensorboard",

@@ -78,7 +78,7 @@ def test_dominance_and_the_best_policy_for_a_mean(comparison):
     chosen = comparison.best(2.5)
     assert chosen.mean.value >= 2.5
     assert chosen.static_cvar.value >= comparison.results["risk-neutral optimum"].static_cvar.value
-    assert f'at least 2.5, the best tail is that of "{chosen.name}"' in str(comparison)
+    assert f'use "{chosen.name}"' in str(comparison) and "keeps the floor" in str(comparison)
     with pytest.raises(ValueError, match="the highest is"):
         comparison.best(9)
 

@@ -94,7 +94,7 @@ def test_var_is_won_by_a_gamble_that_the_mean_avoids():
 )
 @pytest.mark.filterwarnings("ignore:numba cannot")
 def test_a_measure_that_it_cannot_take_is_refused_with_those_that_it_can(risk):
-    with pytest.raises(ValueError, match=r"MeanCVaR, Entropic and EVaR.*solve and QBRMAgent"):
+    with pytest.raises(ValueError, match=r"MeanCVaR, Entropic, EVaR.*solve and QBRMAgent"):
         solve_static(puterman(), risk)
 
 

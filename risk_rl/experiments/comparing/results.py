@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
+import numpy as np
+
 from risk_rl.envs.model_env import ModelEnv
 from risk_rl.envs.stack import Problem
+from risk_rl.experiments.comparing.differences import Differences
 from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, NEUTRAL, Q_LEARNING, UNDER_FLOOR
 from risk_rl.experiments.comparing.scores import SCORES, Result, dominates, gain, is_clear
 from risk_rl.measures import Chance, Mean, RiskMeasure
 from risk_rl.measures.measures import Floor, Risk
 from risk_rl.model import Model
 from risk_rl.model.logs import Log
+from risk_rl.model.wording import Wording
 from risk_rl.planning.floor_report import is_kept
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.files import Record
@@ -29,7 +33,17 @@ class Results:
     name: str | None = None
     grid_notes: tuple[str, ...] = ()  # Where a `Grid` is too narrow, and any check of its points.
     subject_to: Floor | None = None  # It includes `min_mean`.
-    is_endless: bool = False
+    wording: Wording = Wording()  # noqa: RUF009 (immutable)
+    horizon: float | None = None
+    may_end_early: bool = False
+    differences: Differences | None = None  # Of the recommendation from the risk-neutral policy.
+
+    @property
+    def scale(self) -> float:
+        """The size that sets the number of decimals. A large offset must not hide differences."""
+        chosen = self.recommended
+        size = max(abs(chosen.mean.value), abs(chosen.static_cvar.value))
+        return min(size, 10 * float(chosen.totals.std())) if np.ptp(chosen.totals) else size
 
     @property
     def problem(self) -> str:

@@ -1,87 +1,56 @@
-"""What a comparison means, in plain words."""
+"""What stands behind a comparison's verdict: how sure it is, the rule, and the details."""
 
 import math
 
-import numpy as np
-
-from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING
 from risk_rl.experiments.comparing.results import Results
-from risk_rl.experiments.comparing.scores import Estimate, Result, gain, is_clear
+from risk_rl.experiments.comparing.scores import Estimate, gain, is_clear
 from risk_rl.experiments.reporting.formatting import (
     gap_text,
     needs_training,
-    number,
     span,
     thin_text,
 )
-from risk_rl.measures import Mean
-from risk_rl.planning.floor_report import in_words, name_of, verdict
+from risk_rl.experiments.reporting.verdict import worst_share
+from risk_rl.measures import Chance, Mean
+from risk_rl.planning.floor_report import name_of
 
 _FEWEST_IN_TAIL = 10
-_KINDS = {
-    "static": "It is a plan that takes into account how much the episode has earned so far.",
-    "nested": "It is a policy that guards against bad luck at each step.",
-}
 
 
-def recommendation(comparison: Results) -> list[str]:
-    """Paragraphs: the choice, its price and its gain, how sure those are, and the rule."""
-    chosen = comparison.recommended
-    choice = f'Recommendation: use "{chosen.name}". {_KINDS.get(chosen.kind, "")}'.strip()
+def grounds(comparison: Results) -> list[str]:
+    """Paragraphs: how sure the trade is, and the rule that chose it."""
     sureness = _sureness_on_log(comparison) if comparison.log else [_sureness(comparison)]
-    return [choice, _trade(comparison), *sureness, *_caution(comparison), _rule(comparison)]
+    return [*sureness, _rule(comparison)]
 
 
-def _caution(comparison: Results) -> list[str]:
-    """What it did for each DeepAgent, beside its twin."""
-    lines, scale = [], scale_of(comparison)
-    for twin in comparison.results.values():
-        for agent in map(comparison.results.__getitem__, twin.twin_of):
-            tail = gain(agent, twin, comparison.alpha, 1)
-            effect = "made it safer" if tail.low > 0 else "bought nothing that we can measure"
-            lines.append(
-                f'Caution {effect}: against "{twin.name}", which had as much training, '
-                f'"{agent.name}" takes the average {_change(agent, twin, "mean", scale)}, and the '
-                f"worst episodes {_change(agent, twin, 'static_cvar', scale)}. Training with "
-                "another seed would give other figures."
-            )
-    return lines
-
-
-def _trade(comparison: Results) -> str:
+def doubt(comparison: Results) -> list[str]:
+    """For the short form, where its trade must not be taken at its word."""
     chosen, neutral = comparison.recommended, comparison.neutral
-    worst, scale = worst_share(comparison), scale_of(comparison)
-    if chosen is neutral:
-        return (
-            f"Its average total reward is {number(chosen.mean.value, scale)}, and its average in "
-            f"{worst} is {number(chosen.static_cvar.value, scale)}. "
-            "It gives up none of the average for safety."
-        )
-    role = (
-        "aims only at" if neutral.is_baseline(ANY_NEUTRAL, Q_LEARNING) else "has the best result on"
-    )
-    mean, tail = _gains(comparison)
-    return (
-        f'Against "{neutral.name}", which {role} the average, it '
-        f"{'gains' if mean.value > 0 else 'gives up'} {number(abs(mean.value), scale)} of "
-        f"average total reward ({_change(chosen, neutral, 'mean', scale)}). In {worst} it "
-        f"{'loses' if tail.value < 0 else 'gains'} {number(abs(tail.value), scale)} on average "
-        f"({_change(chosen, neutral, 'static_cvar', scale)})."
-    )
+    is_thin = _n_episodes(comparison) * (1 - comparison.alpha) < _FEWEST_IN_TAIL - 1e-9
+    if chosen.in_sample or chosen.too_thin or neutral.too_thin or is_thin:
+        return ["There is too little evidence to be sure of these figures; see below."]
+    stretch = comparison.stretch if comparison.log else 1.0
+    if chosen is neutral or is_clear(_gains(comparison)[1], stretch):
+        return []
+    return ["A gain in the worst outcomes is not proven; see below."]
+
+
+def _n_episodes(comparison: Results) -> int:
+    return min(len(result.totals) for result in (comparison.recommended, comparison.neutral))
 
 
 def _sureness(comparison: Results) -> str:
     chosen, neutral = comparison.recommended, comparison.neutral
-    n = min(len(chosen.totals), len(neutral.totals))
+    n, episodes = _n_episodes(comparison), comparison.wording.episodes
     if n * (1 - comparison.alpha) < _FEWEST_IN_TAIL - 1e-9:
         return (
-            f"This is not sure: {n:,} simulated episodes are too few to judge the worst of them. "
+            f"This is not sure: {n:,} simulated {episodes} are too few to judge the worst of them. "
             f"Compare again with at least {_FEWEST_IN_TAIL / (1 - comparison.alpha):,.0f}."
         )
     if chosen is neutral:
-        return _no_better(comparison, f"In {n:,} simulated episodes")
+        return _no_better(comparison, f"In {n:,} simulated {episodes}")
     is_safer = _gains(comparison)[1].low > 0
-    said = _verdict(comparison, f"From {n:,} simulated episodes", is_safer)
+    said = _verdict(comparison, f"From {n:,} simulated {episodes}", is_safer)
     return f"{said}, as far as the simulation is true to life."
 
 
@@ -116,10 +85,11 @@ def _no_better(comparison: Results, source: str) -> str:
 
 
 def _verdict(comparison: Results, source: str, is_safer: bool) -> str:
-    (mean, tail), scale = _gains(comparison), scale_of(comparison)
+    (mean, tail), scale = _gains(comparison), comparison.scale
     return (
         f"{source}, we are 95% sure that the change lies within {span(mean, scale, '+')} for the "
-        f"average, and within {span(tail, scale, '+')} for the worst episodes. The gain in safety "
+        f"average, and within {span(tail, scale, '+')} for the worst ones. "
+        "The gain in safety "
         f"is {'clear' if is_safer else 'not proven'}"
     )
 
@@ -185,56 +155,30 @@ def legend(comparison: Results) -> str:
         episodes = " or ".join(f"{n:,}" for n in counts)
         source = f"over {'the same ' * (len(counts) == 1)}{episodes} fresh episodes"
         intervals = "+/- is a 95% confidence interval"
+    risk = Mean() if isinstance(comparison.risk, Chance) else comparison.risk
+    nested = f" The nested value applies this measure at every step: {risk!r}."
     has_nested = any(math.isfinite(result.nested_value.value) for result in results)
     return (
         f"Scores are of total reward, {source}. Static CVaR is the average of "
         f"{worst_share(comparison)} (alpha {comparison.alpha:g}), and VaR is where those begin. A "
         f"loss is a total below 0, and {intervals}."
-    ) + f" The nested value is under {comparison.risk!r}." * has_nested
-
-
-def worst_share(comparison: Results) -> str:
-    return f"the worst {100 * (1 - comparison.alpha):.6g}% of episodes"
-
-
-def scale_of(comparison: Results) -> float:
-    """The size that sets the number of decimals. A large offset must not hide the differences."""
-    chosen = comparison.recommended
-    size = max(abs(chosen.mean.value), abs(chosen.static_cvar.value))
-    return min(size, 10 * float(chosen.totals.std())) if np.ptp(chosen.totals) else size
+    ) + nested * has_nested
 
 
 def _rule(comparison: Results) -> str:
-    chosen, floor, asked = comparison.recommended, comparison.subject_to, comparison.asked
-    if floor is None and asked:
-        chance = in_words(asked, chosen.asked)
-        return f"It is the likeliest to reach the goal: {name_of(asked)} is {chance}."
-    if floor is not None and comparison.keeping_floor:
+    chosen, asked = comparison.recommended, comparison.asked
+    if comparison.keeping_floor:
         best = "is the safest" if asked == Mean() else "has the best average"
         report = getattr(chosen.policy, "floor", None) if chosen.kind == "asked" else None
-        return (
-            f"Of the policies that keep the floor, it {best}. {verdict(floor, chosen.asked)} "
-            f"{report.prices if report else ''}"
-        ).strip()
-    if floor is not None and asked != Mean():
-        return (
-            f"No policy here keeps the floor, and it comes closest. {verdict(floor, chosen.asked)}"
-        )
-    missed = (
-        ""
-        if floor is None
-        else f"No policy reaches the mean of {floor.at_least:g} that was asked for. "
-    )
+        prices = f" {report.prices}" if report else ""
+        return f"Of the policies that keep the floor, it {best}.{prices}"
+    if asked and asked != Mean():
+        return f"It was chosen by {name_of(asked, comparison.wording.episodes)} alone."
     return (
-        f"{missed}This choice counts a unit gained in the worst episodes the same as a unit lost "
-        "on average. To choose otherwise, set a floor, with subject_to in Python or --subject-to "
-        "on the command line."
+        f"This choice counts a gain in the worst {comparison.wording.episodes} the same as an "
+        "equal loss on average. To choose otherwise, set a floor, with subject_to in Python or "
+        "--subject-to on the command line."
     )
-
-
-def _change(new: Result, old: Result, score: str, scale: float) -> str:
-    before, after = (number(getattr(result, score).value, scale) for result in (old, new))
-    return f"from {before} to {after}"
 
 
 def _listed(names: list[str]) -> str:

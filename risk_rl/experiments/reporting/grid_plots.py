@@ -3,8 +3,8 @@
 What episodes seldom reach is faded, since there a policy is no advice.
 """
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,18 +14,17 @@ from risk_rl.model import Grid, Model
 from risk_rl.model.coordinates import Coordinates
 from risk_rl.model.parts import Layout
 from risk_rl.planning.episodes import Chooser
-from risk_rl.planning.plan import plan_of
 from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.rollouts import chooser_of, episodes
-from risk_rl.support.horizons import steps_in
 from risk_rl.support.pages import literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _N_EPISODES, _N_ALONG = 5000, 300
-_REACHED, _FADED = 0.99, 0.22  # The share of episodes in what is drawn in full; the rest's opacity.
-_LUCK = {"after bad luck": 0.05, "after usual luck": 0.5}  # Quantiles of the earnings in a state.
+_REACHED, FADED = 0.99, 0.22  # The share of episodes in what is drawn in full; the rest's opacity.
+LUCK = {"after bad luck": 0.05, "after usual luck": 0.5}  # Quantiles of the earnings in a state.
+FADED_NOTE = "Faded: states that this policy seldom reaches, where it is no advice."
 _PER_ROW = 4
 _SETTLED = 10  # A step by which an endless problem has left its start.
 
@@ -44,12 +43,18 @@ class View(NamedTuple):
         return self.choose(self.t, states, _features(self.policy, self.t, states) @ self.earned)
 
 
-def plot_on_grid(
-    layout: Layout, model: Model | None, policies: Mapping[str, Policy], narrow: bool
+def grid_plotter(
+    layout: Layout, model: Model | None, policies: Mapping[str, Policy]
+) -> Callable[..., "Figure"]:
+    views = {name: _views(layout, model, policy) for name, policy in policies.items()}
+    return partial(_draw, layout, views, bool(model))
+
+
+def _draw(
+    layout: Layout, views: dict[str, list[View]], is_faded: bool, narrow: bool = False
 ) -> "Figure":
     """A row of panels for each part of the action."""
     states, actions = layout.coordinates
-    views = {name: _views(layout, model, policy) for name, policy in policies.items()}
     panels = list(views.items())
     if len(states) > 1:
         panels = [(f"{name}\n{view.title}", [view]) for name, some in panels for view in some]
@@ -69,42 +74,31 @@ def plot_on_grid(
             axes.set_visible(False)
         for row in rows if len(states) > 1 else ():
             figure.colorbar(image, ax=row, label=literal(name))
-    figure.supxlabel("Faded: states that episodes seldom reach." if model else "", fontsize=8)
+    figure.supxlabel(FADED_NOTE * is_faded, fontsize=8)
     return figure
 
 
-def stages_to_show(horizon: int, is_endless: bool, policy: Policy) -> list[int]:
-    """The middle and the last. On an endless problem, where a quarter of the reward has come."""
-    if not is_endless:
-        return list(dict.fromkeys((horizon // 2, horizon - 1)))
-    plan = plan_of(policy)
-    return [steps_in(math.inf, plan.discount, 0.75) if plan else _SETTLED]
-
-
 def _views(layout: Layout, model: Model | None, policy: Any) -> list[View]:
-    """At the middle stage and the last, or where luck matters, at the middle one for two kinds."""
+    """At the middle stage, and where luck matters, for two kinds of it."""
     if not (model or getattr(policy, "on_grid", None)):
         raise ValueError("to draw a table or a function over a Grid, pass its env or Model")
     horizon = model.n_stages if model else policy.on_grid.thresholds.shape[0]
     is_endless = model.is_endless if model else policy.on_grid.is_endless
+    t = _SETTLED if is_endless else horizon // 2
+    t = min(t, model.n_steps - 1) if model else t
     choose = chooser_of(model, policy) if model else policy.on_grid.choose
-    views = []
-    for t in stages_to_show(horizon, is_endless, policy):
-        visited, earned = _at_stage(layout, model, policy, t)
-        features = _features(policy, t, visited)
-        usual = np.linalg.lstsq(features, earned, rcond=None)[0]
-        luck = earned - features @ usual
-        view = View(f"t = {t}", t, choose, visited, usual, policy)
-        if observes_earned(policy, layout) and np.ptp(luck) > 1e-6 * np.ptp(earned):
-            first = np.eye(len(usual))[0]
-            return [
-                view._replace(
-                    title=f"t = {t}, {words}", earned=usual + np.quantile(luck, q) * first
-                )
-                for words, q in _LUCK.items()
-            ]
-        views.append(view)
-    return views
+    visited, earned = _at_stage(layout, model, policy, t)
+    features = _features(policy, t, visited)
+    usual = np.linalg.lstsq(features, earned, rcond=None)[0]
+    luck = earned - features @ usual
+    view = View(f"t = {t}", t, choose, visited, usual, policy)
+    if not (observes_earned(policy, layout) and np.ptp(luck) > 1e-6 * np.ptp(earned)):
+        return [view]
+    first = np.eye(len(usual))[0]
+    return [
+        view._replace(title=f"t = {t}, {words}", earned=usual + np.quantile(luck, level) * first)
+        for words, level in LUCK.items()
+    ]
 
 
 def _at_stage(
@@ -138,7 +132,7 @@ def _draw_curves(
         first, last = states.nearest(ends[:, None])
         is_reached = (x >= along[first]) & (x <= along[last])
         (line,) = axes.plot(x[is_reached], y[is_reached], label=view.title, linewidth=2, **style)
-        axes.plot(x, y, color=line.get_color(), alpha=_FADED, **style)
+        axes.plot(x, y, color=line.get_color(), alpha=FADED, **style)
     margin = 0.05 * (actions.high[part] - actions.low[part]) or 0.5
     axes.set_ylim(actions.low[part] - margin, actions.high[part] + margin)
     axes.set_ylabel(literal(actions.names[part]))
@@ -165,7 +159,7 @@ def _draw_map(axes: Any, states: Coordinates, actions: Coordinates, part: int, v
     limits = {"vmin": actions.low[part], "vmax": actions.high[part]}
     image = axes.pcolormesh(x, y, values.T, shading="nearest", **limits)
     veil = np.ma.masked_array(np.zeros_like(values), visits >= fewest)
-    axes.pcolormesh(x, y, veil.T, shading="nearest", cmap="binary", alpha=1 - _FADED)
+    axes.pcolormesh(x, y, veil.T, shading="nearest", cmap="binary", alpha=1 - FADED)
 
     fixed = ", ".join(f"{states.names[i]} = {typical[i]:.3g}" for i in others)
     axes.set_xlabel(literal(states.names[drawn[0]] + f"\n({fixed})" * bool(others)))

@@ -1,8 +1,9 @@
-"""The report's plots. Each returns a matplotlib figure, and none touches pyplot's global state.
+"""The report's plots. Each returns a matplotlib figure.
 
 With `narrow`, a plot is laid out for a phone.
 """
 
+import textwrap
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from risk_rl.experiments.comparing.entries import NEUTRAL
 from risk_rl.experiments.comparing.results import Results, balance
 from risk_rl.experiments.comparing.scores import Estimate, Result
 from risk_rl.experiments.reporting.annotations import label_points
-from risk_rl.experiments.reporting.findings import worst_share
+from risk_rl.experiments.reporting.verdict import amount, worst_share
 from risk_rl.support.pages import NARROW, literal, new_figure, panels
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ _FRONTIERS = {
     "static": ("static plans, by weight", "#1f66b0"),
     "nested": ("nested optima, by weight", "#d9730d"),
 }
+_RECOMMENDED, _OTHER = "#1f66b0", "#a9b1bb"
+_BARS = 0.8  # The share of a row that its bars fill.
 _PALETTE = "#1a8a3c #c8262c #7b45b8 #0f9aa8 #8c564b #d043a5 #7d7d00 #6b7785 #12407a #e06666"
 
 
@@ -36,6 +39,35 @@ def colours(comparison: Results) -> dict[str, str]:
         else next(free)
         for name, result in comparison.results.items()
     }
+
+
+def plot_trade(comparison: Results, *, narrow: bool = False) -> "Figure":
+    """From the risk-neutral policy to the recommended one, on average and in the worst episodes."""
+    figure = new_figure(NARROW, 1.9) if narrow else new_figure(8.5, 2.1)
+    axes: Any = figure.subplots()
+    chosen, neutral, key = comparison.recommended, comparison.neutral, {}
+    shown = [chosen] if chosen is neutral else [neutral, chosen]
+    height = _BARS / len(shown)
+    for i, result in enumerate(shown):
+        values = [result.mean.value, result.static_cvar.value]
+        places = np.arange(2) + (i + 0.5) * height - _BARS / 2
+        shade = _RECOMMENDED if result is chosen else _OTHER
+        key[literal(result.name)] = bars = axes.barh(places, values, 0.92 * height, color=shade)
+        texts = [literal(amount(comparison, value)) for value in values]
+        axes.bar_label(bars, texts, padding=3, fontsize=9)
+    rows = "On average", f"In {worst_share(comparison)}"
+    axes.set_yticks(
+        [0, 1], [literal(textwrap.fill(x, 14 if narrow else 20)) for x in rows], fontsize=9
+    )
+    axes.use_sticky_edges = False
+    axes.margins(x=0.25 if narrow else 0.12)
+    axes.invert_yaxis()
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_xticks([])
+    axes.tick_params(left=False)
+    axes.spines[:].set_visible(False)
+    _add_legend(figure, key, narrow)
+    return figure
 
 
 def plot_frontier(comparison: Results, *, narrow: bool = False) -> "Figure":
@@ -63,7 +95,7 @@ def plot_frontier(comparison: Results, *, narrow: bool = False) -> "Figure":
         if result.kind not in _FRONTIERS:
             style = {"color": shade, "markerfacecolor": "white" if is_off else shade, "zorder": 3}
             (key[name],) = axes.plot(x, y, "D", **style)
-        elif narrow:
+        else:
             name = f"{result.weight:g}"
         if not is_off and (result is chosen or result.kind not in _FRONTIERS):
             margins = map(_margins, (result.mean, result.static_cvar))
@@ -75,8 +107,11 @@ def plot_frontier(comparison: Results, *, narrow: bool = False) -> "Figure":
             name += "\n(recommended)"
         weight = "bold" if result is chosen else "normal"
         labels.append((name, {"color": shade, "weight": weight, "fontsize": 8 if narrow else 9}))
-    axes.set_xlabel(f"average of {worst_share(comparison)} (static CVaR)", fontsize=9)
-    axes.set_ylabel("average total reward (mean)", fontsize=9)
+    unit = f", in {comparison.wording.unit}" if comparison.wording.unit else ""
+    axes.set_xlabel(
+        literal(f"average of {worst_share(comparison)}{unit} (static CVaR)"), fontsize=9
+    )
+    axes.set_ylabel(literal(f"average total{unit} (mean)"), fontsize=9)
     axes.margins(0.2)
     axes.locator_params(nbins=6)
     axes.grid(alpha=0.3)
@@ -97,8 +132,10 @@ def plot_distributions(comparison: Results, *, narrow: bool = False) -> "Figure"
         ranks = np.unique(np.geomspace(min(10, n // 2), n // 2, 300).astype(int))
         lowest = np.sort(result.totals)[ranks - 1]
         (key[literal(result.label)],) = tail.step(lowest, ranks / n, where="post", **style)
-    key[worst_share(comparison)] = tail.axhline(1 - comparison.alpha, color="gray", linestyle=":")
-    body.set(xlabel="total reward", ylabel="% of episodes")
+    key[literal(worst_share(comparison))] = tail.axhline(
+        1 - comparison.alpha, color="gray", linestyle=":"
+    )
+    body.set(xlabel="total reward", ylabel=literal(f"% of {comparison.wording.episodes}"))
     tail.set(xlabel="total reward", ylabel="chance of this or less", yscale="log")
     tail.grid(alpha=0.3)
     for axes in (body, tail):
@@ -132,6 +169,12 @@ def highlights(comparison: Results) -> list[Result]:
     for kind in _FRONTIERS.keys() - {chosen.kind}:
         picked += sorted((r for r in results if r.kind == kind), key=balance)[-1:]
     return [result for result in results if any(result is one for one in picked)]
+
+
+def contenders(comparison: Results) -> list[Result]:
+    """The recommended policy, the risk-neutral one, and a few of the user's."""
+    given = [r for r in comparison.results.values() if r.kind == "given"][:2]
+    return list({r.name: r for r in (comparison.recommended, comparison.neutral, *given)}.values())
 
 
 def _add_legend(figure: "Figure", key: dict[str, Any], narrow: bool) -> None:

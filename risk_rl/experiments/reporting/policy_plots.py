@@ -1,19 +1,21 @@
 """Pictures of what policies do, with the state's parts as axes and a row per action part."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from risk_rl.envs.stack import Problem, model_under, unaltered_model
-from risk_rl.experiments.reporting.grid_plots import plot_on_grid, stages_to_show
-from risk_rl.model import Model
+from risk_rl.envs.stack import Problem, model_under
+from risk_rl.experiments.reporting.grid_plots import FADED, FADED_NOTE, LUCK, grid_plotter
 from risk_rl.model.parts import Layout, Parts
+from risk_rl.planning import StaticPlan
 from risk_rl.planning.plan import plan_of
-from risk_rl.planning.policies import Policy
+from risk_rl.planning.policies import Policy, goes_on
 from risk_rl.planning.renumbering import in_numbers_of
-from risk_rl.planning.rollouts import episodes
+from risk_rl.planning.traces import Trace, trace_by_hand, trace_on
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.pages import literal, new_figure
 
@@ -21,38 +23,57 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PER_ROW = 4
+_FEWEST_NEIGHBOURS = 20  # The visits that it takes to tell bad luck from usual luck in a state.
+_SETTLED_STEPS = 30  # That are drawn of an endless black box.
+_SELDOM = 0.002  # The share of a stage's episodes below which a state is faded.
 Axis = tuple[str, Sequence]  # A name, and a label for each step along it.
 
 
 class Map(NamedTuple):
     title: str
     actions: np.ndarray  # (x, y)
+    is_reached: np.ndarray
+
+
+class Frame(NamedTuple):
+    """The cells that all maps of one figure show."""
+
+    t: np.ndarray  # (x, y)
+    states: np.ndarray
     x: Axis
     y: Axis
+    note: str = ""
 
 
 def plot_policies(
     env: Problem | None, policies: Mapping[str, Policy], *, narrow: bool = False
 ) -> "Figure":
-    """Maps of the actions of tables, solutions, plans and agents.
+    """Maps of the actions of tables, solutions, plans and agents, all on the same axes.
 
-    A plain state is drawn against t, or for a static policy against its earnings. A state in parts
-    is drawn over its two largest, with the others as they are where it starts or has been most.
-    With a `Grid`, functions can be drawn too, and what episodes seldom reach is faded.
-    With `narrow` the maps stand in one column, for a phone.
+    A plain state is drawn against t. A state in parts is drawn over its two largest, halfway
+    through. A static policy is drawn after bad luck and after usual luck. What a policy's episodes
+    seldom reach is faded. With a `Grid`, functions can be drawn too. With `narrow` the maps stand
+    in one column, for a phone.
     """
+    return policy_plotter(env, policies)(narrow=narrow)
+
+
+def policy_plotter(env: Problem | None, policies: Mapping[str, Policy]) -> Callable[..., "Figure"]:
+    """It finds what to draw once, for any number of layouts."""
     layout, state = _layout_and_state(env, list(policies.values()))
-    if env is not None and not layout.has_grid:
-        spaces = Lanes(env).spaces
-        policies = {name: in_numbers_of(spaces, policy) for name, policy in policies.items()}
-    model = unaltered_model(env) if env else None
+    lanes = None if env is None else Lanes(env)
     if layout.has_grid:
-        return plot_on_grid(layout, model, policies, narrow)
-    maps = [
-        one
-        for name, policy in policies.items()
-        for one in _maps(name, policy, layout.states, state, model)
-    ]
+        return grid_plotter(layout, lanes.unaltered_model if lanes else None, policies)
+    if lanes:
+        policies = {name: in_numbers_of(lanes.spaces, policy) for name, policy in policies.items()}
+    traces = {name: _trace_of(lanes, policy) for name, policy in policies.items()}
+    known = [trace for trace in traces.values() if trace]
+    frame = _frame(layout.states, state, _n_stages(policies.values(), known), known)
+    maps = [one for name in policies for one in _maps(name, policies[name], frame, traces[name])]
+    return partial(_draw, layout, frame, maps)
+
+
+def _draw(layout: Layout, frame: Frame, maps: list[Map], narrow: bool = False) -> "Figure":
     views = layout.actions.columns(np.arange(layout.actions.size))
     n_bands = -(-len(maps) // (1 if narrow else _PER_ROW))
     width = -(-len(maps) // n_bands)
@@ -61,22 +82,43 @@ def plot_policies(
     for k, (name, labels) in enumerate(views.items()):
         is_number = labels.dtype != object
         shown = [labels[one.actions] if is_number else one.actions for one in maps]
-        limits = {"vmin": min(x.min() for x in shown), "vmax": max(x.max() for x in shown)}
+        scale = _colour_scale(shown, 0 if is_number else len(labels))
         panels = grid[k :: len(views)].ravel()
         for axes, one, values in zip(panels, maps, shown, strict=False):
-            extent = *_lay_out(axes.xaxis, one.x[1]), *_lay_out(axes.yaxis, one.y[1])
+            extent = *_lay_out(axes.xaxis, frame.x[1]), *_lay_out(axes.yaxis, frame.y[1])
             style = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-            image = axes.imshow(values.T, extent=extent, **style, **limits)
+            opacity = np.where(one.is_reached, 1.0, FADED).T
+            axes.imshow(
+                values.T, extent=extent, alpha=opacity, cmap=scale.cmap, norm=scale.norm, **style
+            )
             axes.set_title(literal(one.title) if k == 0 else "", fontsize=10)
-            axes.set_xlabel(literal(one.x[0]) if k + 1 == len(views) else "")
+            axes.set_xlabel(literal(frame.x[0]) if k + 1 == len(views) else "")
         for axes in panels[len(maps) :]:
             axes.set_visible(False)
         for row in grid[k :: len(views)]:
-            row[0].set_ylabel(literal(maps[0].y[0]))
-            bar = figure.colorbar(image, ax=row, label=literal(name))
+            row[0].set_ylabel(literal(frame.y[0]))
+            bar = figure.colorbar(scale, ax=row, label=literal(name))
             if labels.dtype.kind != "f":
                 _lay_out(bar.ax.yaxis, range(1) if is_number else labels.tolist())
+    is_faded = not all(one.is_reached.all() for one in maps)
+    figure.supxlabel(
+        "\n".join(filter(None, [literal(frame.note), FADED_NOTE * is_faded])), fontsize=8
+    )
     return figure
+
+
+def _colour_scale(shown: list[np.ndarray], n_names: int) -> Any:
+    """Actions that have names get a colour each."""
+    from matplotlib import colormaps
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    if n_names:
+        return ScalarMappable(
+            Normalize(-0.5, n_names - 0.5), colormaps["viridis"].resampled(n_names)
+        )
+    low, high = min(x.min() for x in shown), max(x.max() for x in shown)
+    return ScalarMappable(Normalize(low, high if high > low else low + 1), "viridis")
 
 
 def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout, int]:
@@ -100,60 +142,98 @@ def _layout_and_state(env: Problem | None, policies: list[Any]) -> tuple[Layout,
     return layout, state
 
 
-def _maps(name: str, policy: Policy, parts: Parts, state: int, model: Model | None) -> list[Map]:
-    plan, states = plan_of(policy), np.arange(parts.size)
-    horizon = plan.shape[0] if plan else len(table := np.asarray(getattr(policy, "policy", policy)))
-    if plan:
-        table = plan.numbers(np.arange(horizon)[:, None], states, 0.0)
-    stages = stages_to_show(horizon, plan.spaces.is_endless, plan) if plan else []
-    ranges = {t: plan.earnings_that_matter(t) for t in stages if plan}
-    ranges = {t: span for t, span in ranges.items() if not np.isnan(span[0])}
-    if len(parts.sizes) < 2:
-        y = parts.names[0], parts.labels[0]
-        maps = []
-        for t, (low, high) in ranges.items():
-            assert plan
-            margin = 0.1 * ((high - low) or abs(high) or 1.0)
-            earned = np.linspace(low - margin, high + margin, 300)
-            actions = plan.numbers(t, states, earned[:, None])
-            maps.append(Map(f"{name}, t = {t}", actions, ("earned so far", earned), y))  # type: ignore[arg-type]
-        return maps or [Map(name, table[:, : parts.size], ("t", range(horizon)), y)]
+def _trace_of(lanes: Lanes | None, policy: Policy) -> Trace | None:
+    """None where it cannot be run, as on a log's model that lacks some of its actions."""
+    with suppress(ValueError):
+        if lanes and (model := lanes.unaltered_model):
+            return trace_on(model, [policy])
+        if lanes:
+            horizon = _SETTLED_STEPS if goes_on(policy) else len(_first_actions(policy))
+            return trace_by_hand(lanes, [policy], horizon, getattr(policy, "discount", 1.0))
+    return None
 
-    drawn, fixed = (
-        sorted(np.argsort(np.negative(parts.sizes), kind="stable")[:2]),
-        parts.split(state),
+
+def _first_actions(policy: Any) -> np.ndarray:
+    plan = plan_of(policy)
+    return (
+        plan.thresholds.first_actions if plan else np.atleast_2d(getattr(policy, "policy", policy))
     )
-    chosen = states.reshape(parts.sizes)[
-        tuple(slice(None) if i in drawn else k for i, k in enumerate(fixed))
-    ]
+
+
+def _n_stages(policies: Collection[Policy], traces: list[Trace]) -> int:
+    """Of an endless problem, those that episodes were followed for."""
+    n_stages = max(len(_first_actions(policy)) for policy in policies)
+    if any(map(goes_on, policies)) or n_stages == 1:
+        return max((trace.t.max() + 1 for trace in traces), default=min(n_stages, _SETTLED_STEPS))
+    return n_stages
+
+
+def _frame(parts: Parts, state: int, n_stages: int, traces: list[Trace]) -> Frame:
+    if len(parts.sizes) < 2:
+        t, states = np.indices((n_stages, parts.size))
+        return Frame(t, states, ("t", range(n_stages)), (parts.names[0], parts.labels[0]))
+    middle = n_stages // 2
+    visited = np.concatenate([[state], *(trace.states[trace.t == middle] for trace in traces)])
+    drawn = sorted(np.argsort(np.negative(parts.sizes), kind="stable")[:2])
+    fixed = parts.split(int(np.bincount(visited).argmax()))
+    where = tuple(slice(None) if i in drawn else k for i, k in enumerate(fixed))
+    states = np.arange(parts.size).reshape(parts.sizes)[where]
     x, y = ((parts.names[i], parts.labels[i]) for i in drawn)
-    others = ", ".join(
+    others = [
         f"{parts.names[i]} = {parts.labels[i][k]}" for i, k in enumerate(fixed) if i not in drawn
-    )
-    views = {f"t = {t}": table[t] for t in (0, horizon // 2)}
-    if plan and ranges:
-        t, (low, high) = next(iter(ranges.items()))
-        levels = low + (high - low) * np.array([0.35, 1])
-        if model:  # Bad luck and good, among the earnings that really occur.
-            earnings = [np.zeros(1), *(earned for *_, earned in episodes(model, plan, 2000, 0))]
-            levels = np.quantile(earnings[t], (0.02, 0.9))
-        views = {f"t = {t}, earned {level:.3g}": plan.numbers(t, states, level) for level in levels}
-    return [
-        Map(f"{name}\n{when}\n{others}".strip(), row[chosen], x, y) for when, row in views.items()
     ]
+    return Frame(
+        np.full_like(states, middle), states, x, y, ", ".join([f"At t = {middle}", *others])
+    )
+
+
+def _maps(name: str, policy: Policy, frame: Frame, trace: Trace | None) -> list[Map]:
+    table, plan = _first_actions(policy), plan_of(policy)
+    t, is_reached = np.minimum(frame.t, len(table) - 1), _reached(frame, trace)
+    if not plan or plan.thresholds.ignores_earnings:
+        return [Map(name, table[t, frame.states % table.shape[1]], is_reached)]
+    return [
+        Map(
+            f"{name}\n{words}",
+            plan.numbers(t, frame.states, _earnings(plan, frame, trace, level)),
+            is_reached,
+        )
+        for words, level in LUCK.items()
+    ]
+
+
+def _reached(frame: Frame, trace: Trace | None) -> np.ndarray:
+    if not trace:
+        return np.ones(frame.t.shape, bool)
+    shape = max(frame.t.max(), trace.t.max()) + 1, max(frame.states.max(), trace.states.max()) + 1
+    visits = np.zeros(shape)
+    np.add.at(visits, (trace.t, trace.states), 1)
+    return visits[frame.t, frame.states] > _SELDOM * np.count_nonzero(trace.t == 0)
+
+
+def _earnings(plan: StaticPlan, frame: Frame, trace: Trace | None, level: float) -> np.ndarray:
+    """In each cell, this quantile of what has been earned there, or else at its stage."""
+    earned = np.zeros(frame.t.shape)
+    for t in np.unique(frame.t).tolist():
+        if not (trace and (now := trace.t == t).any()):
+            ends = np.nan_to_num(plan.earnings_that_matter(min(t, plan.shape[0] - 1)))
+            earned[frame.t == t] = np.quantile(ends, level)
+            continue
+        states, earnings = trace.states[now], trace.earned[now]
+        earned[frame.t == t] = np.quantile(earnings, level)
+        for state in np.flatnonzero(np.bincount(states) >= _FEWEST_NEIGHBOURS):
+            cell = (frame.t == t) & (frame.states == state)
+            earned[cell] = np.quantile(earnings[states == state], level)
+    return earned
 
 
 def _lay_out(axis: Any, labels: Sequence) -> tuple[float, float]:
     """Put `labels` along an axis, and give its two ends."""
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-    axis.set_major_locator(
-        MaxNLocator(5, integer=not isinstance(labels, np.ndarray), min_n_ticks=1)
-    )
+    axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     if isinstance(labels, range):
         return labels[0] - 0.5, labels[-1] + 0.5
-    if isinstance(labels, np.ndarray):  # Evenly spaced numbers.
-        return labels[0], labels[-1]
     texts = {
         i: f"{x:.4g}" if isinstance(x, Real) else literal(str(x)) for i, x in enumerate(labels)
     }

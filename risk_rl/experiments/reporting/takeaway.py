@@ -45,7 +45,7 @@ def _own_form(comparison: Results) -> Any:
     table = chosen.policy if isinstance(chosen.policy, np.ndarray) else chosen.table
     if table is None:
         return None
-    spaces = replace(lanes.spaces, is_endless=comparison.is_endless)
+    spaces = replace(lanes.spaces, is_endless=comparison.horizon == np.inf)
     table = np.atleast_2d(table)[:, : spaces.n_states].astype(np.int64)  # Less any stand-in.
     on_grid = GridPolicy.of(lanes.model, table) if lanes.model and lanes.model.real else None
     return PolicyTable(policy=table, spaces=spaces, on_grid=on_grid)
