@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from importlib.util import find_spec
 from pathlib import Path
@@ -26,13 +27,15 @@ from risk_rl.envs.stack import Problem, agreed, horizon_of
 from risk_rl.measures.description import describe
 from risk_rl.measures.measures import Floor, Risk, alpha_of, strictest_alpha
 from risk_rl.model import Model
-from risk_rl.planning.optimality import Optima, Scores
+from risk_rl.planning.optimality import Optima, Scorer, Scores
 from risk_rl.planning.policies import Policy
+from risk_rl.planning.stage import scenarios_kept
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.archives import Archive, File
 from risk_rl.support.checks import number_in, whole_number
 from risk_rl.support.files import PathLike, Record
 from risk_rl.support.horizons import require_finite_total
+from risk_rl.support.waiting import telling
 
 _TAGS = {"mean": "mean_reward"}  # As in stable-baselines3, so that curves overlay.
 
@@ -169,10 +172,17 @@ class Agent(Saving, advice.Advice):
             stack.callback(setattr, self, "_is_learning", False)
             if self.verbose or progress_bar:
                 stack.enter_context(announced(tqdm.write))
+            is_shown = self.verbose or progress_bar
+            stack.enter_context(
+                telling("" if is_shown else "learning; progress_bar=True shows how far")
+            )
             log = stack.enter_context(closing(self._open_log(left, tb_log_name)))
             evaluator = self._evaluator(log, eval_lanes, left)
             self.note_env_used()  # The user has had control.
             pacer = Pacer(self._advance, longest=-(-left // N_RECORDS) if log.is_on else left)
+            if isinstance(evaluator, Scorer):
+                stack.enter_context(scenarios_kept())
+                log.has_optima = stack.enter_context(evaluator.preparing())
             bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
             stack.enter_context(bar)
             stack.enter_context(hooks.running(log, tb_log_name or self.NAME))
@@ -181,6 +191,7 @@ class Agent(Saving, advice.Advice):
                 for n_steps, seconds in pacer.run(stretch):
                     left, self.seconds = left - n_steps, self.seconds + seconds
                     bar.update(n_steps)
+                    log.spacing.note_training(n_steps, seconds)
                     pacer.is_creeping = log.is_due and not self._record(log, evaluator)
                 left = left if hooks.after(stretch, is_last=not left) else 0
         return self
@@ -257,7 +268,11 @@ class Agent(Saving, advice.Advice):
         """Whether training's own episodes follow the true distribution."""
         return True
 
-    def _scalars(self, evaluator: Evaluator | None, scores: Scores) -> Scores:
+    def _against_optimum(self, scorer: Scorer, scores: Scores) -> Callable[[], Scores]:
+        """More for the log. It may be called later, once the optimum has been found."""
+        return lambda: {"eval/gap_closed": scorer.gap_closed(scores)}
+
+    def _scalars(self) -> Scores:
         """What a subclass adds to the log. Finding it must change nothing that is learned."""
         return {}
 
@@ -286,19 +301,24 @@ class Agent(Saving, advice.Advice):
 
     def _record(self, log: Monitor, evaluator: Evaluator | None) -> bool:
         """Say whether it did. It waits a while for the end of an episode that scoring would cut."""
+        if not (log.is_last or (log.spacing.can_afford_one and self._is_worth_scoring())):
+            evaluator = None
         is_in_the_way = isinstance(evaluator, Rollouts) and evaluator.is_on_own_env
         if is_in_the_way and not (log.is_last or self._is_between_episodes):
             if self.lanes and self.lanes.is_single and not log.is_overdue:
                 return False
             evaluator = None
-        if not (log.is_last or self._is_worth_scoring()):
-            evaluator = None
-        scalars = log.training(self._has_true_rewards)
-        scores = evaluator.scores(self._policy_to_log()) if evaluator else {}
+        scalars, scores = log.training(self._has_true_rewards), {}
+        if evaluator:
+            with log.spacing.scoring():
+                scores = evaluator.own_scores(self._policy_to_log())
         if evaluator and is_in_the_way:
             self.note_env_used()
+        if scores and self.logbook.curve is not None:
+            self.logbook.curve.append((self.samples, scores))
         scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
-        log.record(scalars | self._scalars(evaluator, scores))
+        later = self._against_optimum(evaluator, scores) if isinstance(evaluator, Scorer) else None
+        log.record(scalars | self._scalars(), later)
         self.dump_logs()
         return True
 
@@ -311,11 +331,9 @@ class Agent(Saving, advice.Advice):
         assert self.lanes
         risk, alpha = self._measures()
         if self.model and (given is None or given.unaltered_model is self.model):
-            found, optima = evaluator_on_model(
-                self.model, self.optima, risk, self.OBJECTIVE, alpha, self.subject_to
+            return evaluator_on_model(
+                self.model, n_steps, self.optima, risk, self.OBJECTIVE, alpha, self.subject_to
             )
-            self.optima = self.optima or optima
-            return found
         lanes, limits = given or self.lanes.unrecorded(), (self.horizon, self.discount, n_steps)
         is_on_own_env = not self.model and lanes.shares_env_with(self.lanes)
         static = risk if self.OBJECTIVE == "static" else None
@@ -334,6 +352,6 @@ class Agent(Saving, advice.Advice):
                 "tensorboard_log=... to put it in"
             )
         folder = self.logbook.folder(parent, name, self.NAME, end) if parent else None
-        log = Monitor(folder, self.logbook.reached, self._tally, n_steps, self.verbose)
+        log = Monitor(folder, self.logbook, self._tally, n_steps, self.verbose)
         log.settings({"env": str(self.lanes), "objective": repr(self.risk), **self._settings()})
         return log

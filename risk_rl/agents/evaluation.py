@@ -18,7 +18,8 @@ from risk_rl.stepping.waves import WeightedError, global_draws_undone
 
 _FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
 _FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
-_CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one record may take.
+_CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one exact answer may take,
+_CALLS_PER_TIMESTEP = 4  # and for each timestep of the run, so that they take less time than it.
 _SWEEPS = 30  # That an endless problem's one stage typically takes.
 _CALLS_PER_STEP = 1000  # Episodes get this many times fewer steps.
 
@@ -43,7 +44,7 @@ class Rollouts:
         self._limits = horizon, discount, n_steps // N_RECORDS
         self._measures = _measures_for(alpha, risk)
 
-    def scores(self, policy: Policy) -> Scores:
+    def own_scores(self, policy: Policy) -> Scores:
         """An env with likelihood ratios of its own gets none."""
         with global_draws_undone(), suppress(WeightedError):
             if model := self._lanes.unaltered_model:
@@ -61,7 +62,7 @@ class OwnEpisodes:
         self._latest, self._measures = latest, _measures_for(alpha, risk)
         self._scored: np.ndarray | None = None
 
-    def scores(self, policy: Policy) -> Scores:
+    def own_scores(self, policy: Policy) -> Scores:
         totals, scored = self._latest(), self._scored
         self._scored = totals
         if totals is scored or not len(totals):
@@ -79,20 +80,24 @@ def _measures_for(alpha: float, risk: Risk | None) -> dict[str, RiskMeasure]:
 
 def evaluator_on_model(
     model: Model,
+    n_steps: int,
     optima: Optima | None,
     risk: Risk,
     objective: str,
     alpha: float,
     floor: Floor | None,
-) -> tuple[Scorer, Optima]:
-    """It uses the `optima` that are at hand, unless they have too many scenarios."""
+) -> Scorer:
+    """It uses any `optima` that are at hand, unless they have far too many scenarios."""
     budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
     n_cells = math.prod(model.shape) * (_SWEEPS if model.is_endless else 1)
-    n_scenarios = int(np.clip(budget / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
+    most, wanted = (
+        int(np.clip(calls / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
+        for calls in (budget, min(budget, _CALLS_PER_TIMESTEP * n_steps))
+    )
     if model.real:  # Its draws are condensed, so their number costs little.
-        n_scenarios = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
-    if not (optima and optima.serves(model, min(n_scenarios, optima.n_scenarios))):
-        optima = Optima(model, n_scenarios)
+        most = wanted = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
+    if not (optima and optima.serves(model, min(most, optima.n_scenarios))):
+        optima = Optima(model, wanted)
     affordable = budget / _CALLS_PER_STEP / model.n_steps
     n_episodes = max(int(min(affordable, optima.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
-    return Scorer(optima, risk, objective, alpha, n_episodes, floor), optima
+    return Scorer(optima, risk, objective, alpha, n_episodes, floor)

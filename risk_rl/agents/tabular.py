@@ -14,7 +14,6 @@ from risk_rl.agents import exploring
 from risk_rl.agents.base import Agent
 from risk_rl.agents.black_box import BlackBox, Pace, Pupil, Situation
 from risk_rl.agents.callbacks import Report
-from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.fingerprint import Fingerprint
 from risk_rl.envs.spaces import Spaces
 from risk_rl.envs.stack import Problem, sampler_of
@@ -135,7 +134,7 @@ class TabularAgent(Agent):
         pupil = Pupil(self._exploration, self.discount, *calls)
         self._black_box.advance(n_steps, pupil, self._rngs[0])
 
-    def _scalars(self, evaluator: Evaluator | None, scores: Scores) -> Scores:
+    def _scalars(self) -> Scores:
         if self._mixture and self.lanes and self.lanes.model:
             share = self._mixture.effective_share(self.lanes.model)
             return {"sampler/effective_sample_size": share}

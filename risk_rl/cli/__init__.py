@@ -13,6 +13,7 @@ from risk_rl.cli.options import tell
 from risk_rl.cli.waiting import compiling_aloud
 from risk_rl.support.memory import require_room_to_start
 from risk_rl.support.shell import expanded
+from risk_rl.support.waiting import telling
 
 COMMANDS = (train, solve, compare, sweep, backtest, bid)
 
@@ -35,7 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             require_room_to_start()
             args.files = expanded(args.files)
-            with compiling_aloud(solves_later=args.run in (train.run, compare.run)):
+            is_static = {"subject_to", "at_least"} & {*vars(args)} or vars(args).get(
+                "objective"
+            ) == "static"
+            plans_later = bool(is_static) or args.run is compare.run
+            doing = "" if args.run in (train.run, compare.run, sweep.run) else "working"
+            with compiling_aloud(args.run in (train.run, compare.run), plans_later), telling(doing):
                 return args.run(args) or 0
         except (ValueError, OSError, ImportError, gym.error.Error) as error:
             tell(f"risk-rl: error: {error}")

@@ -96,7 +96,9 @@ def run(args: Namespace) -> None:
         episode=args.episode,
         check_grid=args.check_grid,
     )
-    print(f"{comparison}\n\nReport: {comparison.save(folder, args.overwrite)}")
+    print(comparison, flush=True)
+    tell("drawing the report ...")
+    print(f"\nReport: {comparison.save(folder, args.overwrite)}")
     if (policy := folder / "recommended.npz").exists():
         print(f"Recommended policy: {policy}")
 

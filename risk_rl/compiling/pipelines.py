@@ -1,26 +1,36 @@
 """numba's compiler, with the waiting cut short and announced."""
 
 import gc
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 from llvmlite.binding import ModuleRef
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
+from risk_rl.support.waiting import say
+
+_NEWS = "Compiling, which takes some seconds. The result is kept, so the next run starts sooner."
+_PATIENCE = 1.5  # The seconds of compiling that pass without a word, where nobody listens.
 _listeners: list[Callable[[], object]] = []
+_compiles: list[tuple[float, float]] = []  # When each kernel's began and ended.
+_say_once = cache(partial(say, _NEWS))
 
 
 @contextmanager
-def announced(say: Callable[[str], object]) -> Iterator[None]:
-    """Call `say` once, if a kernel has to be compiled within the block."""
-    news = "Compiling, which takes some seconds. The result is kept, so the next run starts sooner."
-    _listeners.append(listener := cache(lambda: say(news)))
+def announced(tell: Callable[[str], object]) -> Iterator[None]:
+    """Call `tell` once, if a kernel has to be compiled within the block."""
+    _listeners.append(listener := cache(lambda: tell(_NEWS)))
     try:
         yield
     finally:
         _listeners.remove(listener)
+
+
+def has_compiled_within(seconds: float) -> bool:
+    return bool(_compiles) and time.perf_counter() - _compiles[-1][1] < seconds
 
 
 class QuickCompiler(Compiler):
@@ -38,9 +48,14 @@ class QuickCompiler(Compiler):
 
 class KernelCompiler(QuickCompiler):
     def compile_extra(self, function: Callable) -> CompileResult:
-        for listener in _listeners[:1]:  # The outermost speaks for all.
-            listener()
-        return super().compile_extra(function)
+        if _listeners:  # The outermost speaks for all.
+            _listeners[0]()
+        elif sum(end - start for start, end in _compiles) > _PATIENCE:
+            _say_once()
+        start = time.perf_counter()
+        result = super().compile_extra(function)
+        _compiles.append((start, time.perf_counter()))
+        return result
 
 
 class HelperCompiler(Compiler):

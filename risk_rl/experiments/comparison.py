@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,17 +31,20 @@ from risk_rl.experiments.reporting import report, takeaway
 from risk_rl.measures import Chance, CVaR, Mean, MeanCVaR
 from risk_rl.measures.measures import PAIRS, Floor, Risk, alpha_of, stage_terms, strictest_alpha
 from risk_rl.model.wording import Wording
+from risk_rl.planning.cores import Once
 from risk_rl.planning.floor_report import is_kept
 from risk_rl.planning.grids.coarser import require_grid
 from risk_rl.planning.nested import optimum
 from risk_rl.planning.optimality import Optima
 from risk_rl.planning.policies import Policy, observes_earned
 from risk_rl.planning.rollouts import totals_of
+from risk_rl.planning.stage import scenarios_kept
 from risk_rl.planning.static.floors.trades import Trade, trade_for
 from risk_rl.planning.traces import trace_by_hand, trace_on
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.checks import Default, number_in, whole_number
 from risk_rl.support.files import PathLike, claim_folder, write_csv, write_text
+from risk_rl.support.waiting import telling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +58,7 @@ _EPISODES = Default(200_000)
 class Comparison(Results):
     """Results by policy name. Printed or shown in a notebook, it gives its advice and its table."""
 
+    @telling("drawing the report")
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write results.csv, report.html and the recommended policy. Return the report's path."""
         folder = claim_folder(folder, FILES, overwrite)
@@ -74,6 +80,7 @@ class Comparison(Results):
         return report.view(self)
 
 
+@telling("comparing; progress=print shows each policy")
 def compare(
     env: Problem,
     policies: Mapping[str, Policy] | None = None,
@@ -199,6 +206,7 @@ class _Scoreboard:
     def __init__(self, maker: EntryMaker, progress: Callable[[str], object]) -> None:
         self._maker, self._progress = maker, progress
         self.by_name: dict[str, Result] = {}
+        self._once = Once()
 
     def add(self, label: str, make: Callable[..., Entry], *arguments: object) -> None:
         self._progress(label)
@@ -208,16 +216,30 @@ class _Scoreboard:
         maker, model = self._maker, self._maker.task.model
         if model:  # Compile now, so that no policy is charged for it.
             totals_of(model, optimum(model, maker.risk, 10, 0), 2, 0)
-        for label, policy in policies.items():
-            self.add(label, maker.given, str(label), policy)
-        for baseline in roster.baselines:
-            if baseline != TWIN:
-                self.add(baseline, maker.baseline, baseline)
-        for group in needing_twins(policies) if TWIN in roster.baselines else ():
-            self.add("the same algorithm, risk-neutral", maker.twin, group)
-        for kind, weights in (("nested", roster.nested_weights), ("static", roster.static_weights)):
-            for weight in weights:
-                self.add(f"{kind}, weight {weight:g}", maker.frontier, kind, weight)
+        frontier = {
+            f"{kind}, weight {weight:g}": partial(self._on_frontier, kind, weight)
+            for kind, weights in (
+                ("nested", roster.nested_weights),
+                ("static", roster.static_weights),
+            )
+            for weight in weights
+        }
+        # The last come first, so that this thread meets the other halfway.
+        jobs: list[Callable] = [*reversed(frontier.values())]
+        with maker.optima.ahead(jobs) if maker.optima else nullcontext(), scenarios_kept():
+            for label, policy in policies.items():
+                self.add(label, maker.given, str(label), policy)
+            for baseline in roster.baselines:
+                if baseline != TWIN:
+                    self.add(baseline, maker.baseline, baseline)
+            for group in needing_twins(policies) if TWIN in roster.baselines else ():
+                self.add("the same algorithm, risk-neutral", maker.twin, group)
+            for label, result in frontier.items():
+                self._progress(label)
+                self._keep(result())
+
+    def _on_frontier(self, kind: str, weight: float) -> Result:
+        return self._once((kind, weight), lambda: self._scored(self._maker.frontier(kind, weight)))
 
     def add_under(self, trade: Trade) -> None:
         """A plan that only just keeps its floor would seem to miss it in half of all runs."""
@@ -272,7 +294,7 @@ def _grid_notes(comparison: Comparison, optima: Optima, check_grid: bool) -> tup
     shown = {r.name: r.policy for r in results if r.kind == "given" or r is best}
     notes = notes_on_edges(optima, shown, comparison.risk)
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     if check_grid and best:
         notes.append(note_on_points(optima, best.name, best.policy))
     elif check_grid:

@@ -14,6 +14,7 @@ from risk_rl.market.intervals import HOUR, checked, clock_slots, history_of, slo
 from risk_rl.market.result import BacktestResult, source_of
 from risk_rl.measures.measures import Mean, RiskMeasure
 from risk_rl.support.checks import number_in
+from risk_rl.support.waiting import telling
 
 REPLAN_HOURS = 8
 HORIZON_HOURS = 28
@@ -28,6 +29,7 @@ class Bids(NamedTuple):
     sell_bid: float
 
 
+@telling("backtesting")
 def backtest(
     train: pd.Series, test: pd.Series, battery: Battery, risk: RiskMeasure = RISK_NEUTRAL
 ) -> BacktestResult:

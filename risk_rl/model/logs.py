@@ -17,6 +17,7 @@ from risk_rl.model.parts import Layout, Parts
 from risk_rl.support.checks import whole_number
 from risk_rl.support.horizons import checked_horizon, stages_in
 from risk_rl.support.memory import require_memory
+from risk_rl.support.waiting import telling
 
 _MEMORY_PER_CELL = 8  # Of (horizon, states, actions), in bytes: the least that any solver needs.
 _MEMORY_PER_STATE = 16  # At each stage: a value and an action.
@@ -186,6 +187,7 @@ class Log:
         return Entries.joined(entries, Entries.idle(is_idle)).outcomes(shape, shape[1] > n_states)
 
 
+@telling("reading the log")
 def read_log(
     transitions: Transitions, horizon: float | None, n_states: int | None, n_actions: int | None
 ) -> Log:
@@ -210,7 +212,7 @@ def read_log(
     episode = np.cumsum(is_new) if steps.episode is None else steps.episode
 
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     if not (kept := (weights > 0) & ~is_cut).any():
         raise rows.error("none of the transitions can be used")
     horizon = _horizon(horizon, t, steps.episode)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from risk_rl.compiling import inline, jit
 from risk_rl.model.parts import Layout
 from risk_rl.support.checks import as_meant, plain_array
+from risk_rl.support.waiting import telling
 
 OutcomeFunction = Callable[..., Iterable[tuple[float, Any, float]]]
 
@@ -59,6 +60,7 @@ def transition(t: int, state: int, action: int, noise: tuple, table: Outcomes) -
     return int(table.next_states[low]), table.rewards[low]
 
 
+@telling("listing the outcomes")
 def from_function(
     outcomes: OutcomeFunction, n_stages: int, layout: Layout, allowed: ArrayLike = True
 ) -> Outcomes:

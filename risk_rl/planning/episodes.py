@@ -6,7 +6,7 @@ import numpy as np
 
 from risk_rl.envs.faces import ByNumbers
 from risk_rl.model import Model
-from risk_rl.planning.stage import in_parallel
+from risk_rl.planning.cores import in_parallel
 
 # Actions, from t, states and earned. Both are numbers, or on a model with a `Grid` rows.
 Chooser = Callable[[int, np.ndarray, np.ndarray], np.ndarray]

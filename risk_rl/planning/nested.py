@@ -36,11 +36,14 @@ from risk_rl.planning.grids.noise import scenarios_of
 from risk_rl.planning.policies import Policy, require_no_earnings
 from risk_rl.planning.renumbering import table_on
 from risk_rl.planning.solution import Solution
+from risk_rl.planning.stage import scenarios_kept
 from risk_rl.support.memory import require_memory
+from risk_rl.support.waiting import telling
 
 _WORK_PER_SCENARIO = 400  # Outcomes that a grid may take, for each of the scenarios asked for.
 
 
+@telling("solving")
 def solve(
     problem: Problem,
     risk: Risk,
@@ -61,7 +64,7 @@ def solve(
         return solution
     notes = edge_notes(model, solution.on_grid.choose, first_measure(risk), seed)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     if check_grid:
         notes.append(check_solution(model, solution, n_scenarios, seed))
     return replace(solution, grid_notes=tuple(notes))
@@ -80,6 +83,7 @@ def check_solution(model: Model, solution: Solution, n_scenarios: int, seed: int
     return nested_verdict(model, solution.on_grid.choose, values, seed)
 
 
+@telling("solving")
 def myopic_policy(
     problem: Problem, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
@@ -88,6 +92,7 @@ def myopic_policy(
     return optimize(model, risk, _sampling(model, n_scenarios, seed), look_ahead=False).policy
 
 
+@telling("evaluating the policy")
 def evaluate(
     problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> np.ndarray:
@@ -103,7 +108,8 @@ def evaluate(
         actions, *rows = actions_at(t)
         back_up = partial(_q_of, model, terms, t, sampling, rows)
         if model.is_endless:
-            return fixed_point(back_up, actions, model.discount)[None]
+            with scenarios_kept():
+                return fixed_point(back_up, actions, model.discount)[None]
         value[t] = back_up(model.discount * value[t + 1], actions)[:, 0]
     return value
 
@@ -170,7 +176,8 @@ def optimize(model: Model, risk: Risk, sampling: Any, look_ahead: bool = True) -
     for t in reversed(range(model.n_stages)):
         back_up = partial(_q_of, model, terms, t, sampling, [])
         if model.is_endless and look_ahead:
-            value[t + 1] = fixed_point(back_up, actions, model.discount)
+            with scenarios_kept():
+                value[t + 1] = fixed_point(back_up, actions, model.discount)
         future = model.discount * look_ahead * value[t + 1]
         back_up(future, actions if actions.ndim == 2 else actions[t], q[t])
         _maximize(q[t], value[t], policy[t])

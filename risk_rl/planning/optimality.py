@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from risk_rl.envs.stack import Problem, model_of
 from risk_rl.measures import CVaR, Entropic, EVaR, Mean
 from risk_rl.measures.measures import Floor, Risk
 from risk_rl.model import Model
+from risk_rl.planning.cores import Once, working_ahead
 from risk_rl.planning.nested import Solution, evaluate, myopic_policy, optimum, start_value
 from risk_rl.planning.policies import Policy
 from risk_rl.planning.rollouts import totals_of
@@ -21,6 +24,7 @@ from risk_rl.planning.static.objectives import Sampling, objective_for, static_m
 from risk_rl.planning.static.solver import GridSolver, Solver, solver_for
 from risk_rl.planning.static.table import table_of
 from risk_rl.planning.thresholds import ThresholdPolicy
+from risk_rl.support.waiting import telling
 
 VALUES = {"nested": "nested_value", "static": "static_value"}  # The score that each maximizes.
 Scores = dict[str, float]
@@ -35,6 +39,7 @@ def usual_episodes(model: Model) -> int:
     return int(np.clip(_ENDLESS_STEPS // model.n_steps, _FEWEST_EPISODES, _EPISODES))
 
 
+@telling("solving")
 def percent_optimal(
     problem: Problem, policy: Policy, risk: Risk, n_scenarios: int = 50_000, seed: int = 0
 ) -> float:
@@ -51,8 +56,7 @@ class Optima:
 
     def __init__(self, model: Model, n_scenarios: int = 50_000, seed: int = 0) -> None:
         self.model, self.n_scenarios, self.seed = model, n_scenarios, seed
-        self._found: dict[object, tuple[Policy, float]] = {}
-        self._under: dict[Trade, tuple[Outcome, float]] = {}
+        self._found, self._totals = Once(), Once()
 
     def serves(self, model: Model, n_scenarios: int) -> bool:
         is_exact = model.dynamics.outcomes is not None
@@ -60,25 +64,41 @@ class Optima:
 
     def find(self, kind: str, risk: Risk) -> tuple[Policy, float]:
         """The best "nested", "static" or "myopic" policy, and the seconds that it took."""
-        key, start = (
-            (kind, tuple(risk) if isinstance(risk, Sequence) else risk),
-            time.perf_counter(),
-        )
-        if key not in self._found:
+
+        def find() -> Policy:
             if kind == "static":
-                policy: Policy = self._solver.plan(static_measure(risk))
-            else:
-                solver = optimum if kind == "nested" else myopic_policy
-                policy = solver(self.model, risk, self.n_scenarios, self.seed)
-            self._found[key] = policy, time.perf_counter() - start
-        return self._found[key]
+                return self._solver.plan(static_measure(risk))
+            solver = optimum if kind == "nested" else myopic_policy
+            return solver(self.model, risk, self.n_scenarios, self.seed)
+
+        return self._once((kind, tuple(risk) if isinstance(risk, Sequence) else risk), find)
 
     def under(self, trade: Trade) -> tuple[Outcome, float]:
         """The best static plan under a floor, and the seconds that it took."""
-        if trade not in self._under:
+        return self._once(trade, lambda: self._solver.plan_under(trade))
+
+    def totals(self, policy: Policy, n_episodes: int) -> np.ndarray:
+        """Those of the policies that it has found are kept too."""
+        simulate = partial(totals_of, self.model, policy, n_episodes, self.seed)
+        is_own = isinstance(policy, Hashable) and any(
+            policy is found for found, _ in list(self._found.found.values())
+        )
+        return (
+            self._totals((cast(Hashable, policy), n_episodes), simulate) if is_own else simulate()
+        )
+
+    def ahead(
+        self, jobs: Iterable[Callable[[], object]]
+    ) -> AbstractContextManager[Callable[[], bool]]:
+        """A model's functions that run as Python would gain nothing from another thread."""
+        return working_ahead(jobs if self.model.is_compiled else ())
+
+    def _once(self, key: Hashable, find: Callable[[], Any]) -> tuple[Any, float]:
+        def timed() -> tuple[Any, float]:
             start = time.perf_counter()
-            self._under[trade] = self._solver.plan_under(trade), time.perf_counter() - start
-        return self._under[trade]
+            return find(), time.perf_counter() - start
+
+        return self._found(key, timed)
 
     @cached_property
     def _solver(self) -> Solver | GridSolver:
@@ -130,11 +150,23 @@ class Scorer:
 
         It is NaN where that gap is too small to measure.
         """
-        scores, key = self._scored(policy)[0], VALUES[self._objective]
+        scores = self.own_scores(policy)
+        return {"gap_closed": self.gap_closed(scores), **scores}
+
+    def own_scores(self, policy: Policy) -> Scores:
+        """Those that need no optimum."""
+        return self._scored(policy)[0]
+
+    def gap_closed(self, scores: Scores) -> float:
         if self._trade:  # A policy that breaks the floor would seem to close more.
-            return {"gap_closed": math.nan, **scores}
-        low, high, least = self.ends
-        return {"gap_closed": _percent(scores[key], low[key], high[key], least), **scores}
+            return math.nan
+        (low, high, least), key = self.ends, VALUES[self._objective]
+        return _percent(scores[key], low[key], high[key], least)
+
+    def preparing(self) -> AbstractContextManager[Callable[[], bool]]:
+        """Find the optima meanwhile. It gives a way to ask whether they are ready."""
+        myopic = [lambda: self._myopic_value] if self._objective == "nested" else []
+        return self._optima.ahead([lambda: self.ends, *myopic])
 
     def nested_value(self, policy: Policy) -> float:
         sampling = self._optima.n_scenarios, self._optima.seed
@@ -164,7 +196,7 @@ class Scorer:
         return self.nested_value(self._optima.find("myopic", self._risk)[0])
 
     def _scored(self, policy: Policy) -> tuple[Scores, np.ndarray]:
-        totals = totals_of(self._model, policy, self._n_episodes, self._optima.seed)
+        totals = self._optima.totals(policy, self._n_episodes)
         is_static = self._objective == "static"
         value = self._static_value(policy, totals) if is_static else self.nested_value(policy)
         scores = {"mean": float(totals.mean()), "static_cvar": self._tail(totals)}

@@ -19,6 +19,7 @@ from risk_rl.planning.grids.acting import GridPolicy
 from risk_rl.planning.policies import cell_of, earned_space, locate
 from risk_rl.planning.thresholds import ThresholdPolicy
 from risk_rl.support.archives import Archive, File, write_archive
+from risk_rl.support.waiting import telling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +52,7 @@ class StaticPlan:
         vars(self).update(observation_space=earned_space(self.spaces.layout))
 
     @cached_property
+    @telling("measuring the plan")
     def estimate(self) -> Estimate:
         return self.measurement() if callable(self.measurement) else self.measurement
 
@@ -65,6 +67,7 @@ class StaticPlan:
         return self.estimate.low, self.estimate.high
 
     @cached_property
+    @telling("measuring the floor")
     def floor(self) -> FloorReport | None:
         """If it was planned `subject_to` one: how well it keeps that, and at what price."""
         report = self.floor_measurement

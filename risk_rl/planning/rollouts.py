@@ -21,8 +21,10 @@ from risk_rl.stepping.waves import global_draws_undone, step_episodes
 from risk_rl.support.checks import number_in, whole_number
 from risk_rl.support.horizons import steps_in
 from risk_rl.support.memory import require_memory
+from risk_rl.support.waiting import telling
 
 
+@telling("simulating; fewer n_episodes would be quicker")
 def simulate(
     problem: Problem,
     policy: Policy,
@@ -57,7 +59,7 @@ def simulate(
     reach = Reach(planned.layout.states)
     totals = final_totals(reach.watching(episodes(model, policy, n, seed)))
     for note in reach.notes():
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     return totals
 
 

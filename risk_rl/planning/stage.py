@@ -1,22 +1,22 @@
-"""What each backward step needs: the outcomes of its cells, and threads to share them."""
+"""What each backward step needs: the outcomes of its cells."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from risk_rl.compiling import variant
 from risk_rl.model import Model
 from risk_rl.model.calls import Handle, step_cell
 from risk_rl.model.outcomes import Outcomes, row_of
+from risk_rl.planning.cores import in_parallel
 from risk_rl.support.checks import whole_number
 from risk_rl.support.memory import require_memory
 
-# Work is counted in outcomes looked at, each of which takes a nanosecond or two.
-_WORTH_A_THREAD = 3_000_000  # Waking one takes long enough to lose on less.
-_BETWEEN_SIGNALS = 20_000_000
+_MOST_KEPT = 10**7  # Numbers.
+_kept: ContextVar[dict[tuple, np.ndarray] | None] = ContextVar("kept", default=None)
 
 
 @variant
@@ -93,16 +93,21 @@ def draw_scenarios(model: Model, t: int, n_scenarios: int, seed: int) -> np.ndar
     """(noise size, scenarios)"""
     n = whole_number("n_scenarios", n_scenarios)
     require_memory(16 * n * (model.dynamics.noise_size + 4), f"{n:,} scenarios")
-    rng = np.random.default_rng([whole_number("seed", seed, 0), 1, t])
-    return np.ascontiguousarray(model.dynamics.draw_many(t, rng, n).T)
+    kept, key = _kept.get(), (model, t, n, whole_number("seed", seed, 0))
+    if kept and key in kept:
+        return kept[key]
+    rng = np.random.default_rng([key[-1], 1, t])
+    noise = np.ascontiguousarray(model.dynamics.draw_many(t, rng, n).T)
+    if kept is not None and noise.size * len(kept) < _MOST_KEPT:
+        kept[key] = noise
+    return noise
 
 
-def in_parallel(run: Callable[[slice], None], n_items: int, work: float) -> None:
-    """Call `run` on slices that cover range(n_items). `work` is the cost of them all."""
-    if work <= _WORTH_A_THREAD:
-        return run(slice(0, n_items))
-    n_threads = numba.config.NUMBA_NUM_THREADS
-    n_parts = min(n_items, n_threads * int(1 + work / (_BETWEEN_SIGNALS * n_threads)))
-    parts = (slice(n_items * i // n_parts, n_items * (i + 1) // n_parts) for i in range(n_parts))
-    with ThreadPoolExecutor(n_threads) as pool:
-        list(pool.map(run, parts))  # After an error or Ctrl-C, the parts not begun are dropped.
+@contextmanager
+def scenarios_kept() -> Iterator[None]:
+    """For work that meets the same scenarios again and again."""
+    token = _kept.set({} if _kept.get() is None else _kept.get())
+    try:
+        yield
+    finally:
+        _kept.reset(token)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from functools import wraps
 from html import escape
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 if TYPE_CHECKING:
@@ -135,9 +136,17 @@ def picture(figure: "Figure", description: str, narrow: "Figure") -> str:
 
 
 def png(figure: "Figure", dpi: int = 120) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    """`savefig` would lay the figure out twice, and draw it twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(dpi)
+    FigureCanvasAgg(figure).print_png(buffer := io.BytesIO(), metadata={"Software": None})
     return buffer.getvalue()
+
+
+def import_plotting() -> None:
+    """For a thread, while this one waits for a kernel."""
+    import_module("risk_rl.support.figures"), import_module("matplotlib.backends.backend_agg")
 
 
 def literal(text: str) -> str:

@@ -2,14 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.black_box import Pace, Situation
-from risk_rl.agents.evaluation import Evaluator
 from risk_rl.agents.qbrm import algorithm, replaying
 from risk_rl.agents.qbrm.cells import Tables
 from risk_rl.agents.qbrm.estimators import AsPrinted, BulkAndTail, Estimator, OneDraw, Plain
@@ -264,13 +263,26 @@ class QBRMAgent(TabularAgent):
         parts = self._tables, self._terms, rule, estimator
         return algorithm.Learner(*parts, weighted_tails, self.discount, *bounds)
 
-    def _scalars(self, evaluator: Evaluator | None, scores: Scores) -> Scores:
-        scalars = super()._scalars(evaluator, scores)
-        scorer = evaluator if isinstance(evaluator, Scorer) else None
-        if scorer:
-            scalars["eval/percent_optimal"] = scorer.percent_optimal(scores["nested_value"])
-        if self.logbook.measures and self.logbook.measures[0] != self.risk:
-            return scalars  # Its own estimates are of another quantity than the charts hold.
+    def _against_optimum(self, scorer: Scorer, scores: Scores) -> Callable[[], Scores]:
+        common, q = super()._against_optimum(scorer, scores), self.q
+
+        def later() -> Scores:
+            own = {"eval/percent_optimal": scorer.percent_optimal(scores["nested_value"])}
+            return (
+                common() | own | ({"eval/q_error": scorer.q_error(q)} if self._is_charted else {})
+            )
+
+        return later
+
+    @property
+    def _is_charted(self) -> bool:
+        """Whether its own estimates are of the quantity that the log's charts hold."""
+        return not self.logbook.measures or self.logbook.measures[0] == self.risk
+
+    def _scalars(self) -> Scores:
+        scalars = super()._scalars()
+        if not self._is_charted:
+            return scalars
         model, allowed = self.model, np.broadcast_to(self._feasible, self.shape)
         t, state = (
             (self.shape[0] - 1, int(model.initial_distribution.argmax())) if model else (0, 0)
@@ -281,8 +293,6 @@ class QBRMAgent(TabularAgent):
         scalars["cell/q"] = cell["q"] if cell["visits"] else 0.0
         if self._mixture:
             scalars |= {f"sampler/weight_{k}": w for k, w in enumerate(self._mixture.shares(place))}
-        if scorer:
-            scalars["eval/q_error"] = scorer.q_error(self.q)
         return scalars
 
     def _adopt(self, saved: dict[str, np.ndarray], states: np.ndarray, actions: np.ndarray) -> None:

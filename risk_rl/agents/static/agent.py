@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_rl.agents.black_box import Situation
-from risk_rl.agents.static.buffer import Buffer, Contents
+from risk_rl.agents.static.buffer import ATOMS_PER_CELL, Buffer, Contents
 from risk_rl.agents.static.candidates import RECIPES
 from risk_rl.agents.static.draws import Draws, Unprepared
 from risk_rl.agents.static.experience import Experience
@@ -49,12 +49,14 @@ from risk_rl.stepping.translation import UNKNOWN
 from risk_rl.support.archives import Archive
 from risk_rl.support.files import PathLike, Record, plain
 from risk_rl.support.horizons import stages_in
+from risk_rl.support.waiting import telling
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The size of a measurement on a model, as `solve_static` counts it: if it is compiled, and if not.
 _SCENARIOS, _SCENARIOS_IN_PYTHON = 50_000, 1000
+_ATOMS_FOR_THE_LOG, _FEWEST_ATOMS = 60_000, 16  # In all, and in a cell.
 
 
 class StaticAgent(TabularAgent):
@@ -211,6 +213,7 @@ class StaticAgent(TabularAgent):
         agent._is_refit = True
         return agent
 
+    @telling("planning")
     def plan_under(self, trade: Trade) -> Outcome:
         """As a solver's: it does not raise."""
         if self._draws:
@@ -349,6 +352,7 @@ class StaticAgent(TabularAgent):
             return Outcome(plan)
         return as_measured(plan, self.plan_under(trade), measure(trade.floor.measure))
 
+    @telling("planning")
     def _new_plan(self, risk: RiskMeasure) -> StaticPlan:
         """Its value comes from the best luck at hand that did not choose it."""
         if self._draws:
@@ -405,13 +409,15 @@ class StaticAgent(TabularAgent):
         return not self._draws or self.num_timesteps >= 2 * self._scored_at
 
     def _policy_to_log(self) -> Policy:
+        """On a model it is the recursion's favourite, and on a large one that is planned coarsely."""
         self._scored_at = self.num_timesteps
         if self._draws or not self.model:
             return self
-        # Choosing among candidates would double the cost of a record.
+        room = np.clip(_ATOMS_FOR_THE_LOG // len(self._cells), _FEWEST_ATOMS, ATOMS_PER_CELL)
+        experience = self._experience(self._buffer.everything(int(room)))
         if self._trade:
-            return self._plan_of(self._risk, Planner(self._experience(), self._trade).unchecked())
-        return self._favourite(self._objective)
+            return self._plan_of(self._risk, Planner(experience, self._trade).unchecked())
+        return self._plan_of(self._risk, experience.rough_favourite(self._objective))
 
     @property
     def _known(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from risk_rl.support.memory import require_memory
 ATOMS_PER_CELL = 64
 _BYTES_PER_CELL = 400.0
 # Merging looks at every atom, so it waits for this many steps for each cell, within the limits.
-_WAITING_PER_CELL, _WAITING = 32, (2**12, 2**18)
+_WAITING_PER_CELL, _WAITING = 64, (2**12, 2**19)
 
 
 class Contents(NamedTuple):
@@ -39,8 +39,8 @@ class Buffer:
         """The steps that may still wait."""
         return self._capacity - self.n_recent
 
-    def everything(self) -> Contents:
-        return self._settled_with(self.recent[: self.n_recent])
+    def everything(self, room: int = ATOMS_PER_CELL) -> Contents:
+        return self._settled_with(self.recent[: self.n_recent], room)
 
     def settle(self) -> None:
         self.settled = self.everything()
@@ -79,9 +79,9 @@ class Buffer:
         if not is_usable.all() or self.room < 0:
             raise ValueError("its outcomes hold impossible values")
 
-    def _settled_with(self, steps: np.ndarray) -> Contents:
-        if not len(steps):
+    def _settled_with(self, steps: np.ndarray, room: int = ATOMS_PER_CELL) -> Contents:
+        if not len(steps) and room == ATOMS_PER_CELL:
             return self.settled
-        atoms = gather(np.concatenate([self.settled.atoms, steps]), self._n_cells, ATOMS_PER_CELL)
+        atoms = gather(self.settled.atoms, self._n_cells, room, steps)
         squares = np.bincount(steps["cell"], steps["weight"] ** 2, self._n_cells)
         return Contents(atoms.rows, self.settled.squares + squares)

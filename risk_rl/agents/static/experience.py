@@ -1,7 +1,7 @@
 """What the static learner knows at one moment, as a table to plan on, and the policies it gives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ _FEW_STEPS, _THIN_SHARE = 30, 0.05  # A table is thin if this share of steps is 
 # A curve need be no finer than the experience is precise. So its points grow with the root of the
 # steps, within these limits, and as far as this work allows.
 _POINTS_PER_ROOT_STEP, _POINTS, _WORK = 0.5, (48, 512), 3e7
+_ROUGH_WORK = 2e6
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,14 @@ class Experience:
     def favourite(self, objective: Objective, heeds_clock: bool = True) -> ThresholdPolicy:
         """The policy that the recursion likes best."""
         search = self.search(heeds_clock)
+        return self.completed(objective.policies(search)[0], search)
+
+    def rough_favourite(self, objective: Objective) -> ThresholdPolicy:
+        """The same, on fewer points."""
+        search = self.search()
+        search = replace(
+            search, n_points=int(np.clip(points_within(search.table, _ROUGH_WORK), *_POINTS))
+        )
         return self.completed(objective.policies(search)[0], search)
 
     def completed(self, policy: ThresholdPolicy, search: Search) -> ThresholdPolicy:

@@ -88,7 +88,9 @@ class RandomPolicy:
         is_batch = self._is_on_model and np.ndim(observation) == 2
         allowed = np.asarray(action_masks) if is_batch else spaces.allowed_by(action_masks)
         rank = np.asarray(self._rng.integers(allowed.sum(axis=-1)))
-        chosen = np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1)
+        chosen = rank
+        if not allowed.all():
+            chosen = np.argmax(allowed.cumsum(axis=-1, dtype=np.int32) > rank[..., None], axis=-1)
         if spaces.layout.actions.has_grid:
             return spaces.layout.coordinates[1].points[chosen], None
         return spaces.action_of(chosen), None

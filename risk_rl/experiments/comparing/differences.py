@@ -79,7 +79,7 @@ def _when(t: np.ndarray, luck: np.ndarray, steps: np.ndarray, visits: np.ndarray
     usual_first, usual_last = np.quantile(t[visits], _MOSTLY, method="nearest")
     words = []
     if first > usual_first or last < usual_last or usual_first == usual_last < t.max():
-        words.append(f"step{'s' * (first < last)} {_span(first + 1, last + 1)}")
+        words.append(f"step{'s' * int(first < last)} {_span(first + 1, last + 1)}")
     low, high = np.quantile(luck[steps], _MOSTLY)
     if high < _USUAL or low > _USUAL:
         words.append(f"after {'bad' if high < _USUAL else 'good'} luck")

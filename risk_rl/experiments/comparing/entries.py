@@ -41,7 +41,6 @@ NEUTRAL, Q_LEARNING = "risk-neutral optimum", "Q-learning"
 TWIN, ANY_NEUTRAL = "twin", "risk-neutral "  # A DeepAgent's baseline, and how its name begins.
 NEED_A_MODEL, BLACK_BOX_BASELINES = ("optimum", "myopic"), ("q-learning", "random")
 UNDER_FLOOR, FOR_GOAL = "static, under the floor", "static, for the goal"
-_STOPS, _FEW_STOPS = 16, 4  # The points of a learning curve.
 
 
 @dataclass
@@ -221,16 +220,12 @@ class EntryMaker:
         agent.logbook.measures = self._measure_for(agent), self.alpha
         agent.optima = self.optima
         timesteps = timesteps or 10**6 * (iteration_of(agent.horizon) if agent.model else 1)
-        plans_slowly = agent.OBJECTIVE == "static" and bool(agent.model and agent.model.real)
-        n_stops = _FEW_STOPS if plans_slowly or isinstance(agent, DeepAgent) else _STOPS
-        stops = np.geomspace(max(timesteps // 1000, 1), timesteps, n_stops).tolist()
-
-        def watch(_: Agent) -> None:
-            if stops and agent.num_timesteps >= round(stops[0]):
-                self._extend_curve(entry, agent.samples)
-                stops[:] = [stop for stop in stops if round(stop) > agent.num_timesteps]
-
-        agent.learn(timesteps, watch, interval=round(stops[0]))
+        agent.logbook.curve = curve = list[tuple[int, dict[str, float]]]()
+        try:
+            agent.learn(timesteps)
+        finally:
+            agent.logbook.curve = None
+        entry.curve = [(n, x["mean"], x.get("nested_value", math.nan)) for n, x in curve]
 
     def _measure_for(self, agent: Agent) -> Risk:
         """All learners share the charts, so all are scored by the comparison's measure."""

@@ -61,11 +61,12 @@ def _draw(
     n_bands = -(-len(panels) // (1 if narrow else _PER_ROW))
     width = -(-len(panels) // n_bands)
     figure = new_figure(1.3 + 3 * width, n_bands * (0.6 + 2.5 * len(actions)))
-    grid = figure.subplots(n_bands * len(actions), width, squeeze=False)
+    grid = figure.subplots(n_bands * len(actions), width, squeeze=False, sharex=True)
     for part, name in enumerate(actions.names):
         rows = grid[part :: len(actions)]
         for axes, (title, some) in zip(rows.flat, panels, strict=False):
             axes.set_title(literal(title) if part == 0 else "", fontsize=10)
+            axes.tick_params(labelbottom=True)
             if len(states) == 1:
                 _draw_curves(axes, states, actions, part, some)
             else:

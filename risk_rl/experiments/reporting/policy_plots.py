@@ -78,7 +78,7 @@ def _draw(layout: Layout, frame: Frame, maps: list[Map], narrow: bool = False) -
     n_bands = -(-len(maps) // (1 if narrow else _PER_ROW))
     width = -(-len(maps) // n_bands)
     figure = new_figure(1.3 + 3 * width, n_bands * (0.6 + 2.3 * len(views)))
-    grid = figure.subplots(n_bands * len(views), width, squeeze=False)
+    grid = figure.subplots(n_bands * len(views), width, squeeze=False, sharex=True, sharey=True)
     for k, (name, labels) in enumerate(views.items()):
         is_number = labels.dtype != object
         shown = [labels[one.actions] if is_number else one.actions for one in maps]
@@ -93,6 +93,7 @@ def _draw(layout: Layout, frame: Frame, maps: list[Map], narrow: bool = False) -
             )
             axes.set_title(literal(one.title) if k == 0 else "", fontsize=10)
             axes.set_xlabel(literal(frame.x[0]) if k + 1 == len(views) else "")
+            axes.tick_params(labelbottom=k + 1 == len(views))
         for axes in panels[len(maps) :]:
             axes.set_visible(False)
         for row in grid[k :: len(views)]:

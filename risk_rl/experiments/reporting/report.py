@@ -58,7 +58,7 @@ def text(comparison: Results) -> str:
     if rows := _differences(comparison):
         opening += [
             _how_often(comparison),
-            *(f"  {a}: {b}, not {c} ({d} of steps)" for a, b, c, d in rows),
+            *(f"- {a}: {b}, in place of {c} ({d})" for a, b, c, d in rows),
             "",
         ]
     opening += [*grounds(comparison), *comparison.grid_notes]

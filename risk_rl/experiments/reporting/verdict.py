@@ -17,7 +17,7 @@ _KINDS: dict[object, str] = {
     "static": f"A static plan {_STATIC}. {_WEIGHT}",
     "asked": f"A static plan {_STATIC}.",
     "nested": f"A nested policy {_NESTED}. {_WEIGHT}",
-    StaticAgent: f"It was learned by trial, and {_STATIC}.",
+    StaticAgent: f"It was learned by trial. It {_STATIC}.",
     DeepAgent: "It is a neural network that was learned by trial.",
     QBRMAgent: f"It was learned by trial, with a method called QBRM, and {_NESTED}.",
 }

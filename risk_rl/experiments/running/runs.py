@@ -10,7 +10,7 @@ from risk_rl.agents.pacing import signals_held
 from risk_rl.experiments.reporting.policy_plots import plot_policies
 from risk_rl.experiments.reporting.rules import write_rules
 from risk_rl.experiments.running.settings import Settings
-from risk_rl.experiments.running.summary import plan_to_save, share_optima, summarize
+from risk_rl.experiments.running.summary import plan_to_save, preparing_summary, summarize
 from risk_rl.support.files import PathLike, Record, claim_folder, read_json, write_bytes, write_json
 from risk_rl.support.pages import png
 
@@ -66,9 +66,9 @@ class Run:
             self.settings.n_timesteps(agent.horizon, bool(agent.model)) - agent.num_timesteps, 0
         )
         self.checkpoint()
-        share_optima(self.settings, agent)
         interval = 10**6 if agent.model and agent.model.is_compiled else 20_000
-        agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
+        with preparing_summary(self.settings, agent):
+            agent.learn(left, self._checkpoint_if_due, interval=interval, progress_bar=progress_bar)
         self.checkpoint()
         summary, policies = summarize(self.settings, agent)
         if not isinstance(agent, DeepAgent):

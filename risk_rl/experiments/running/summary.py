@@ -1,6 +1,7 @@
 """A run's three numbers, beside the optimum's and the risk-neutral policy's, with advice."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
@@ -36,16 +37,26 @@ from risk_rl.planning.rollouts import roll_out
 from risk_rl.stepping.waves import WeightedError
 from risk_rl.support.files import PathLike, Record
 from risk_rl.support.horizons import iteration_of
+from risk_rl.support.pages import import_plotting
 from risk_rl.support.shell import own_command
 
 _MOST_EPISODES, _MOST_STEPS = 50_000, 300_000.0  # To score a policy on a black box.
 _APPLIED = {"nested": "nested over the stages", "static": "of the episode's total reward"}
 
 
-def share_optima(settings: Settings, agent: Agent) -> None:
-    """Let the log use the exact answers that the summary will need, so that none is found twice."""
-    if agent.model:
-        agent.optima_of(agent.model, settings.scenarios)
+def preparing_summary(settings: Settings, agent: Agent) -> AbstractContextManager:
+    """Find its exact answers while the agent learns. The log then uses them too."""
+    if not agent.model:
+        return nullcontext()
+    optima = agent.optima_of(agent.model, settings.scenarios)
+    scorer = _scorer(settings, optima)
+    return optima.ahead(
+        [lambda: scorer.ends, lambda: getattr(scorer.best, "value", None), import_plotting]
+    )
+
+
+def _scorer(settings: Settings, optima: Optima) -> Scorer:
+    return Scorer(optima, settings.risk, settings.objective, settings.alpha, floor=settings.floor)
 
 
 def summarize(
@@ -78,7 +89,7 @@ def summarize(
         require_grid(model)
     chances = model.starts.chances if model.real else model.initial_distribution
     summary["starts"] = int(np.count_nonzero(chances))
-    scorer = Scorer(optima, settings.risk, settings.objective, settings.alpha, floor=settings.floor)
+    scorer = _scorer(settings, optima)
     scores = {}
     if not agent and (report := getattr(scorer.best, "floor", None)):
         summary["floor"] = report.saved()

@@ -17,7 +17,7 @@ from gymnasium.envs.registration import EnvSpec
 from risk_rl.agents import StaticAgent
 from risk_rl.experiments.running.runs import FORMAT_VERSION
 from risk_rl.experiments.running.settings import Settings
-from risk_rl.experiments.running.summary import plan_to_save, share_optima, summarize
+from risk_rl.experiments.running.summary import plan_to_save, summarize
 from risk_rl.support.files import (
     PathLike,
     Record,
@@ -28,12 +28,14 @@ from risk_rl.support.files import (
     write_csv,
     write_json,
 )
+from risk_rl.support.waiting import telling
 
 # A run's name, with its summary and files, or else with what went wrong. Workers send the
 # files back, so that they need no folder in common with the caller.
 Outcome = tuple[str, tuple[Record, dict[str, bytes]] | str]
 
 
+@telling("sweeping")
 def sweep(
     grid: Mapping[str, Iterable[object]],
     out: PathLike,
@@ -134,7 +136,8 @@ def _work(name: str, settings: Settings, spec: EnvSpec | None, folders: list[str
         agent = settings.make_agent()
         with tempfile.TemporaryDirectory() as temporary:
             agent.tensorboard_log = folder = Path(temporary)
-            share_optima(settings, agent)
+            if agent.model:  # The log and the summary then share them.
+                agent.optima_of(agent.model, settings.scenarios)
             agent.learn(settings.n_timesteps(agent.horizon, bool(agent.model)))
             with closing(EventFile(folder / str(agent.logbook.name))) as events:
                 events.hparams(name, settings.as_values())

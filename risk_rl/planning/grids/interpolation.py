@@ -12,8 +12,8 @@ from risk_rl.measures.measures import scratch_for
 from risk_rl.model import Model
 from risk_rl.model.batches import Batch, apply, set_cell
 from risk_rl.model.mesh import ON_A_POINT, Corners, Mesh, find_corners, mean_at
+from risk_rl.planning.cores import in_parallel
 from risk_rl.planning.grids.noise import Scenarios
-from risk_rl.planning.stage import in_parallel
 
 OUTCOME_COST = 15  # With its corners, an outcome takes as long as this many of a whole model.
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model import Model, batches
-from risk_rl.planning.stage import draw_scenarios, in_parallel
+from risk_rl.planning.cores import in_parallel
+from risk_rl.planning.stage import draw_scenarios
 from risk_rl.support.checks import whole_number
 from risk_rl.support.memory import require_memory
 

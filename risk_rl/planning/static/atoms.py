@@ -44,14 +44,17 @@ class Scale(NamedTuple):
     above: float
 
 
-def gather(rows: np.ndarray, n_cells: int, room: int) -> Atoms:
-    """Sort and merge `rows` of ATOM. It is quickest where each cell's come in order."""
-    counts = np.bincount(rows["cell"], minlength=n_cells)
-    starts = np.concatenate([[0], np.cumsum(counts)])
-    merged = np.empty_like(rows)
-    _sort_by_cell(rows, starts[:-1].copy(), merged)
+def gather(rows: np.ndarray, n_cells: int, room: int, more: np.ndarray | None = None) -> Atoms:
+    """Sort and merge `rows` of ATOM, and any `more`. It is quickest where a cell's are in order."""
+    parts = [rows] if more is None else [rows, more]
+    counts = sum(np.bincount(part["cell"], minlength=n_cells) for part in parts)
+    starts = np.append(0, np.cumsum(counts))
+    merged, places = np.empty(starts[-1], ATOM), starts[:-1].copy()
+    for part in parts:
+        _sort_by_cell(part, places, merged)
     _merge_cells(merged, starts, room)
-    return Atoms(starts, merged[: starts[-1]].copy())
+    merged.resize(starts[-1], refcheck=False)  # numpy would copy records field by field.
+    return Atoms(starts, merged)
 
 
 def outcomes_of(atoms: Atoms) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

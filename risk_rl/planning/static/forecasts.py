@@ -20,9 +20,9 @@ from risk_rl.compiling import borrow, inline, jit
 from risk_rl.model import Model
 from risk_rl.model.batches import Batch, apply, set_cell
 from risk_rl.model.mesh import ON_A_POINT, Corners, Mesh, find_corners, mean_at
+from risk_rl.planning.cores import in_parallel
 from risk_rl.planning.grids.interpolation import OUTCOME_COST
 from risk_rl.planning.grids.noise import Scenarios
-from risk_rl.planning.stage import in_parallel
 from risk_rl.planning.static.curves import Utility
 from risk_rl.planning.static.surplus import SWITCH, SurplusSolution
 from risk_rl.planning.static.table import LEAST_WEIGHT

@@ -34,6 +34,7 @@ from risk_rl.planning.static.selection import (
 from risk_rl.planning.static.spans import Span
 from risk_rl.planning.static.table import table_of
 from risk_rl.support.checks import whole_number
+from risk_rl.support.waiting import telling
 
 _MORE_SCENARIOS = 8  # The factor for planning again after a broken promise,
 _MOST_CALLS = 3e9  # as long as that calls the model no more often than this (some seconds' worth),
@@ -67,7 +68,9 @@ def solve_static(
     plan = _solve(model, risk, subject_to, n_scenarios, seed, None)
     if not check_grid:
         return plan
-    return replace(plan, grid_notes=(*plan.grid_notes, check_plan(model, plan, n_scenarios, seed)))
+    with telling("checking the grid"):
+        note = check_plan(model, plan, n_scenarios, seed)
+    return replace(plan, grid_notes=(*plan.grid_notes, note))
 
 
 def solve_static_cvar(
@@ -83,6 +86,7 @@ def solve_static_cvar(
     return _solve(model_of(problem), MeanCVaR(alpha, weight), None, n_scenarios, seed, n_points)
 
 
+@telling("planning")
 def _solve(
     model: Model,
     risk: RiskMeasure,
@@ -99,7 +103,7 @@ def _solve(
         return plan
     notes = edge_notes(model, plan.on_grid.choose, risk, seed)
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     return replace(plan, grid_notes=tuple(notes))
 
 
@@ -177,7 +181,7 @@ class Solver:
             f"the plan's {self._n_scenarios:,} scenarios promised {promise.value:.6g}, and fresh "
             f"episodes give {plan.value:.6g}, so the scenarios may have missed a rare disaster, "
             f"and a better plan may exist; raise n_scenarios (--scenarios) to {more:,} or more",
-            stacklevel=4,
+            stacklevel=5,
         )
         return plan
 

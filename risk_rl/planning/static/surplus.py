@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_rl.compiling import borrow, helper, inline, jit
-from risk_rl.planning.stage import in_parallel
+from risk_rl.planning.cores import in_parallel
 from risk_rl.planning.static.caution import Caution, standard_error
 from risk_rl.planning.static.curves import (
     PIECE,
