@@ -1,4 +1,5 @@
 import os
+import sys
 
 import gymnasium as gym
 import pytest
@@ -10,6 +11,13 @@ import risk_rl  # noqa: F401 (registers the envs)
 os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

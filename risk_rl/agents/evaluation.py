@@ -20,6 +20,7 @@ _FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
 _FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
 _CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one exact answer may take,
 _CALLS_PER_TIMESTEP = 4  # and for each timestep of the run, so that they take less time than it.
+_MEASURING_CALLS = 800  # For each scenario and stage, what measuring a static optimum adds.
 _SWEEPS = 30  # That an endless problem's one stage typically takes.
 _CALLS_PER_STEP = 1000  # Episodes get this many times fewer steps.
 
@@ -90,10 +91,10 @@ def evaluator_on_model(
     """It uses any `optima` that are at hand, unless they have far too many scenarios."""
     budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
     n_cells = math.prod(model.shape) * (_SWEEPS if model.is_endless else 1)
-    most, wanted = (
-        int(np.clip(calls / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
-        for calls in (budget, min(budget, _CALLS_PER_TIMESTEP * n_steps))
-    )
+    measuring = _MEASURING_CALLS * model.n_stages if objective == "static" else 0
+    in_proportion = _CALLS_PER_TIMESTEP * n_steps / (n_cells + measuring)
+    most = int(np.clip(budget / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
+    wanted = int(np.clip(in_proportion, _FEWEST_SCENARIOS, most))
     if model.real:  # Its draws are condensed, so their number costs little.
         most = wanted = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
     if not (optima and optima.serves(model, min(most, optima.n_scenarios))):

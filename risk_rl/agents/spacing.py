@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from risk_rl.compiling.pipelines import has_compiled_within
 
-_SHARE = 0.12  # Of the time of training. The last record's scores come on top.
+_SHARE = 0.1  # Of the time of training. The last record's scores come on top.
 _SHARE_WITH_CURVE = 0.3
 _LEAST_SECONDS = 0.15  # That scoring may take in any run, since nobody would notice them.
 

@@ -9,10 +9,6 @@ from pathlib import Path
 
 from risk_rl.cli.options import tell
 
-# Kernels serve every model, so any small problem leaves them in the cache.
-_SOLVE = "from risk_rl import *; env = 'risk_rl/Maintenance-v0'; solve(env, MeanCVaR(), 10)"
-_PLAN = f"{_SOLVE}; solve_static(env, MeanCVaR(), 10).value"
-
 
 @contextmanager
 def compiling_aloud(solves_later: bool, plans_later: bool) -> Iterator[None]:
@@ -23,7 +19,7 @@ def compiling_aloud(solves_later: bool, plans_later: bool) -> Iterator[None]:
         if solves_later and (os.cpu_count() or 1) > 1:
             with suppress(OSError):  # Then this process compiles it all.
                 helper = subprocess.Popen(
-                    [sys.executable, "-c", _PLAN if plans_later else _SOLVE],
+                    [sys.executable, "-m", "risk_rl.cli.warming", *["static"] * plans_later],
                     cwd=Path(__file__).parents[2],  # So it imports this very package.
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,

@@ -4,14 +4,17 @@ import hashlib
 import os
 import pickle
 import re
-from contextlib import suppress
+import time
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+from typing import IO
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
+_LONGEST_WAIT, _POLLING = 20.0, 0.05  # Seconds.
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -38,10 +41,35 @@ class _ForgivingCache(FunctionCache):
     def __init__(self, function: object) -> None:
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFiles
+        self._turn = ExitStack()  # It holds the lock while this process compiles.
+
+    def load_overload(self, *arguments: object) -> object:
+        """Where another process is compiling it just now, waiting for that is quicker."""
+        if (found := super().load_overload(*arguments)) is not None:
+            return found
+        self._turn = ExitStack()
+        with suppress(OSError, ImportError):
+            Path(self.cache_path).mkdir(parents=True, exist_ok=True)
+            path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+            _wait_for_lock(self._turn.enter_context(path.open("w")))
+        if (found := super().load_overload(*arguments)) is not None:
+            self._turn.close()
+        return found
 
     def save_overload(self, *arguments: object) -> None:
-        with suppress(Exception):
+        with suppress(Exception), self._turn:
             super().save_overload(*arguments)
+
+
+def _wait_for_lock(file: IO) -> None:
+    """It ends when the file is closed, or its process dies. Windows has no such lock."""
+    import fcntl
+
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(_POLLING)
 
 
 class _CheckedFiles(IndexDataCacheFile):

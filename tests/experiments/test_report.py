@@ -4,6 +4,7 @@ import re
 from itertools import combinations
 
 import gymnasium as gym
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from events import curves_in
@@ -12,9 +13,15 @@ from matplotlib.colors import to_hex
 from scipy.stats import norm
 from truth import gamble
 
-from risk_rl import MeanCVaR
+from risk_rl import MeanCVaR, Model, solve_static
 from risk_rl.agents import QBRMAgent
-from risk_rl.experiments import compare, plot_distributions, plot_frontier, plot_learning_curves
+from risk_rl.experiments import (
+    compare,
+    plot_distributions,
+    plot_frontier,
+    plot_learning_curves,
+    plot_policies,
+)
 
 BARE = {"baselines": ["optimum"], "nested_weights": (), "static_weights": (), "n_scenarios": 2000}
 
@@ -32,7 +39,8 @@ def test_the_recommendation_is_a_trade_and_not_the_extreme():
     comparison, depth = choice(), norm.pdf(norm.ppf(0.01)) / 0.01
     assert (comparison.recommended.name, comparison.best().name) == ("middle", "sure " * 30)
     text = " ".join(str(comparison).split())
-    assert text.startswith('Problem: the bet Recommendation: use "middle".')
+    assert text.startswith("Problem: the bet One episode has 1 step.")
+    assert 'higher is better. Recommendation: use "middle".' in text
     found = re.search(r"within (\S+) to (\S+) for the average, and within (\S+) to (\S+)", text)
     low, high, tail_low, tail_high = map(float, found.groups())
     assert low < -1 < high < -0.8
@@ -121,6 +129,40 @@ def test_a_fresh_notebook_kernel_shows_figures_and_tables(tmp_path, monkeypatch)
     assert "Recommendation" in view["text/html"]
     assert figure["image/png"].startswith("iVBOR")
     assert "<th>never</th>" in frame["text/html"]
+
+
+def test_the_first_screen_is_in_the_readers_words(tmp_path):
+    """Insuring costs 2 every month, so it always ends in a small loss."""
+    outcomes = [[(0.98, 0, 1.0), (0.02, 0, -100.0)], [(1.0, 0, -2.0)]]
+    words = {"description": "Flood <cover>.", "unit": "€", "episode": "month"}
+    layout = {"n_states": {"river": 1}, "n_actions": {"cover": 2}}
+    model = Model.from_outcomes(
+        lambda t, s, a: [(p, s, r) for p, _, r in outcomes[a[0]]], horizon=1, **layout, **words
+    )
+    comparison = compare(model, None, MeanCVaR(0.95), **BARE | {"nested_weights": [0.5]})
+    page = comparison.save(tmp_path).read_text().partition("<body")[2]
+    first, _, rest = page.partition("<img")
+    assert "Flood &lt;cover&gt;. One month has 1 step." in first and "to -€2.000" in first
+    assert re.search(r"Also worse: the chance that a total is below 0 rises from \S+ to 100", first)
+    assert "A nested policy guards against bad luck at every" in first and "CVaR" not in first
+    assert "<td>river 0</td><td>cover 1</td><td>cover 0</td><td>100%</td>" in rest
+    renamed = compare(model, unit="kg", episode="delivery", **BARE)
+    assert "deliveries" in str(renamed) and " kg" in str(renamed)
+
+
+def test_policy_maps_share_their_axes_and_fade_what_is_not_reached():
+    env = gym.make("risk_rl/Maintenance-v0", horizon=5)
+    policies = {"plan": solve_static(env, MeanCVaR(0.99, 0.8), 2000), "run": np.zeros((5, 7), int)}
+    images = [image for axes in plot_policies(env, policies).axes for image in axes.images]
+    assert len(images) == 3 and len({tuple(image.get_extent()) for image in images}) == 1
+    assert (images[-1].get_alpha()[:, 0] == 1).tolist() == [True] + [False] * 6  # It starts new.
+
+
+def test_pyplot_shows_a_users_figures_and_none_of_the_reports(logged, tmp_path):
+    plt.close("all")
+    logged[0].save(tmp_path)
+    figure = plot_frontier(logged[0])
+    assert plt.get_fignums() == [figure.number]
 
 
 def test_too_few_episodes_are_not_called_sure():

@@ -409,7 +409,7 @@ class StaticAgent(TabularAgent):
         return not self._draws or self.num_timesteps >= 2 * self._scored_at
 
     def _policy_to_log(self) -> Policy:
-        """On a model it is the recursion's favourite, and on a large one that is planned coarsely."""
+        """On a model it is the recursion's favourite, planned coarsely if that is large."""
         self._scored_at = self.num_timesteps
         if self._draws or not self.model:
             return self
