@@ -1,7 +1,4 @@
-"""The static learner and planner: python benchmarks/static.py [learning] [binned] [deep] [speed]
-
-`deep` needs the extra `baselines`.
-"""
+"""The static learner: python benchmarks/static.py [learning] [binned] [steps] [speed]"""
 
 import sys
 import time
@@ -12,7 +9,7 @@ from problems import Hidden, built_in, crashes, mountain_car, slipping_pole
 
 from risk_rl import Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import StaticAgent
-from risk_rl.envs import ModelEnv, ObserveEarned, RiskDirectedSampling
+from risk_rl.envs import ModelEnv, RiskDirectedSampling
 
 RISK, SEEDS = MeanCVaR(0.95, 0.6), range(5)
 
@@ -96,87 +93,27 @@ def binned():
             )
 
 
-class Shaped(gym.Wrapper):
-    """For a network. The rewards add up to the objective's utility, given the optimal target."""
-
-    def __init__(self, model, target, unit):
-        super().__init__(ObserveEarned(ModelEnv(model)))
-        self.model, self.target, self.unit = model, target, unit
-        size = model.horizon + 1 + model.n_states + 1
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (size,))
-
-    def encode(self, seen):
-        t, state, earned = np.moveaxis(seen, -1, 0)
-        parts = (
-            np.eye(self.model.horizon + 1)[t.astype(int)],
-            np.eye(self.model.n_states)[state.astype(int)],
-        )
-        return np.concatenate(
-            [*parts, ((earned - self.target) / self.unit)[..., None]], -1, dtype="f4"
-        )
-
-    def reset(self, **options):
-        seen, info = self.env.reset(**options)
-        return self.encode(seen), info
-
-    def step(self, action):
-        seen, reward, done, truncated, info = self.env.step(action)
-        shortfall = done * min(seen[2] - self.target, 0) / (1 - RISK.alpha)
-        shaped = ((1 - RISK.weight) * reward + RISK.weight * shortfall) / self.unit
-        return self.encode(seen), shaped, done, truncated, info
-
-
-class Network:
-    observation_space = StaticAgent.observation_space
-
-    def __init__(self, learner, env):
-        self.learner, self.env = learner, env
-
-    def predict(self, observations, deterministic=True):
-        return self.learner.predict(self.env.encode(observations), deterministic=True)
-
-
-def steps_to_90(learner, policy, gap, interval, budget, **options):
+def steps_to_90(agent, gap, interval, budget):
     seconds = 0.0
-    while learner.num_timesteps < budget:
+    while agent.num_timesteps < budget:
         start = time.process_time()
-        learner.learn(interval, **options)
-        policy.predict(np.zeros((1, 3)))  # Planning counts as learning.
+        agent.learn(interval)
+        agent.predict(np.zeros((1, 3)))  # Planning counts as learning.
         seconds += time.process_time() - start
-        if (closed := gap(policy)) >= 90:
+        if (closed := gap(agent)) >= 90:
             break
-    return learner.num_timesteps, seconds, closed
+    return agent.num_timesteps, seconds, closed
 
 
-def deep():
-    import stable_baselines3 as sb3
-    import torch
-
-    torch.set_num_threads(1)
+def steps():
     print("Steps and CPU seconds to 90% of the gap, and the percent at the end")
     for name in ("Inventory", "Maintenance"):
         model = built_in(name)
-        gap, target = gap_of(model, RISK, 20_000), solve_static(model, RISK).target
+        gap = gap_of(model, RISK, 20_000)
         StaticAgent(Hidden(model), RISK, horizon=model.horizon).learn(9999)  # Compile.
         agents = (StaticAgent(Hidden(model), RISK, horizon=model.horizon, seed=s) for s in SEEDS)
-        found = [steps_to_90(agent, agent, gap, 2000, 300_000) for agent in agents]
+        found = [steps_to_90(agent, gap, 2000, 300_000) for agent in agents]
         print(name, "StaticAgent, median of 5 seeds", np.median(found, axis=0).round(1), flush=True)
-        unit = simulate(model, solve(model, Mean())).std()
-        settings = {
-            sb3.DQN: {
-                "learning_rate": 3e-4,
-                "batch_size": 128,
-                "train_freq": 1,
-                "target_update_interval": 1000,
-            },
-            sb3.PPO: {"n_steps": 256, "batch_size": 256, "ent_coef": 0.005, "learning_rate": 1e-3},
-        }
-        for kind, options in settings.items():
-            envs = sb3.common.vec_env.DummyVecEnv([lambda a=(model, target, unit): Shaped(*a)] * 8)
-            learner = kind("MlpPolicy", envs, gamma=1.0, seed=0, device="cpu", **options)
-            policy = Network(learner, envs.envs[0])
-            found = steps_to_90(learner, policy, gap, 20_480, 400_000, reset_num_timesteps=False)
-            print(name, kind.__name__, "1 seed", np.round(found, 1), flush=True)
 
 
 def speed():
@@ -198,5 +135,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("learning", "binned", "deep", "speed"):
-        {"learning": learning, "binned": binned, "deep": deep, "speed": speed}[part]()
+    for part in sys.argv[1:] or ("learning", "binned", "steps", "speed"):
+        {"learning": learning, "binned": binned, "steps": steps, "speed": speed}[part]()

@@ -61,7 +61,7 @@ def run(args: Namespace) -> None:
     from risk_rl.support.files import claim_folder
 
     settings = settings_from(args)
-    task = Task(settings.make_env(), settings.horizon, None)
+    task = Task(settings.make_env(), settings.horizon, settings.discount)
     extras = check_baselines(filter(None, args.baselines.lower().split(",")), task.rules)
     agents = {path: load(path, task.env) for path in expanded(args.agent or ())}
     has_network = settings.needs_network(task.env) or any(
@@ -88,6 +88,7 @@ def run(args: Namespace) -> None:
         n_scenarios=settings.scenarios,
         seed=settings.seed,
         horizon=task.horizon,
+        discount=settings.discount,
         tensorboard_log=folder / "tensorboard",
         progress=lambda name: tell(f"{name} ..."),
         name=settings.problem,

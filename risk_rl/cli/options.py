@@ -24,7 +24,8 @@ def add_settings(parser: ArgumentParser, learns: bool = True) -> None:
     add = parser.add_argument_group("problem", argument_default=SUPPRESS).add_argument
     add("--env", help="a registered id, or module:attribute (default: risk_rl/EnergyBidding-v0)")
     add("--env-arg", type=assignment, action="append", metavar="NAME=VALUE", help="for the env")
-    add("--horizon", type=int, help="steps in an episode")
+    add("--horizon", type=value_of, help="steps in an episode, or inf")
+    add("--discount", type=float, help="of each later step's reward (default: 1)")
 
     add = parser.add_argument_group("risk", argument_default=SUPPRESS).add_argument
     add("--objective", choices=("nested", "static"), help="guard each step (default), or the total")
@@ -67,6 +68,8 @@ def settings_from(args: Namespace, base: "Settings | None" = None) -> "Settings"
     for path in args.files:
         settings = settings.with_file(path)
     flags = {f.name: vars(args)[f.name] for f in fields(Settings) if f.name in args}
+    if "weight" in flags and ("subject_to" in flags or settings.subject_to):
+        raise ValueError("a floor takes the place of the weight; leave out --weight")
     if len(flags.get("subject_to", ())) == 1:  # More are refused, and not dropped.
         (flags["subject_to"],) = flags["subject_to"]
     return settings.with_values(

@@ -105,7 +105,7 @@ class ModelEnv(Env):
 
     @property
     def _stage(self) -> int:
-        return self.model.stage_at(len(self._rewards))
+        return 0 if self.model.is_endless else len(self._rewards)
 
     def _observe(self) -> tuple[np.ndarray, Info]:
         observation = self.face.observe(self._stage, self._states[-1])

@@ -182,6 +182,12 @@ class Spaces:
             raise ValueError(f"the observation {given} is outside the env's space")
         return np.ravel_multi_index(tuple(entries.T.astype(int)), self.sizes).reshape(batch)
 
+    def speaking_as(self, states: Any) -> Self:
+        """What goes by a log's numbers also answers a label that is text, and then in labels."""
+        first = states[0] if isinstance(states, list | tuple) and states else states
+        is_text = isinstance(first, str) or getattr(first, "dtype", np.dtype(int)).kind in "UO"
+        return replace(self, takes_labels=True) if is_text else self
+
     def state_numbers(self, states: Any) -> ArrayLike:
         """From numbers, from a tuple of parts as the problem shows them, or from a log's labels."""
         parts = self.layout.states

@@ -87,7 +87,7 @@ class ModelVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
     @property
     def _stage(self) -> int:
-        return self.model.stage_at(self._t)
+        return 0 if self.model.is_endless else self._t
 
     def _observe(self) -> tuple[np.ndarray, Info]:
         observations = self._face.observe(self._stage, self._states)

@@ -1,5 +1,6 @@
 """How much of the mean does a policy give up, and for how much less tail?"""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
@@ -129,6 +130,7 @@ def compare(
         min_mean: The same as `subject_to=Mean() >= min_mean`, but no error if nothing keeps it.
         progress: Called with each policy's name before its work starts.
         horizon, discount: For a black box. By default the first agent's, or its time limit and 1.
+            A finite horizon also cuts an endless `Model` short.
         name: What the report calls the problem. By default its id.
         description, unit, episode: As for a `Model`, whose own they replace.
         check_grid: Also solve on half as many points of each `Grid`, to say whether more would pay.
@@ -140,9 +142,11 @@ def compare(
     policies = policies or {}
     agents = [policy for policy in policies.values() if isinstance(policy, Agent)]
     lanes = Lanes(env)
-    if agents and not lanes.model:
+    if agents and (not lanes.model or lanes.model.is_endless):
         horizon = agents[0].horizon if horizon is None else horizon
         discount = agents[0].discount if discount is None else discount
+    if (model := lanes.unaltered_model) and model.is_endless and horizon not in (None, math.inf):
+        lanes = Lanes(env := model.cut(whole_number("horizon", horizon)))
     task = Task(lanes, horizon, discount)
     wording = (lanes.model.wording if lanes.model else Wording()).but(description, unit, episode)
     planner = next((agent for agent in agents if isinstance(agent, StaticAgent)), None)

@@ -28,9 +28,13 @@ class Wording(NamedTuple):
             return f"{noun[:-1]}ies{of}{rest}"
         return f"{noun}{'es' if re.search(r'(s|x|z|ch|sh)$', noun) else 's'}{of}{rest}"
 
+    @property
+    def is_money(self) -> bool:
+        return len(self.unit) == 1 and unicodedata.category(self.unit) == "Sc"
+
     def amount(self, number: str) -> str:
         """A currency's sign goes in front, and any other unit behind."""
-        if len(self.unit) == 1 and unicodedata.category(self.unit) == "Sc":
+        if self.is_money:
             digits = number.lstrip("+-")
             return f"{number.removesuffix(digits)}{self.unit}{digits}"
         return f"{number} {self.unit}".strip()

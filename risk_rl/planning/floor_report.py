@@ -91,7 +91,8 @@ def verdict(floor: Floor, estimate: Estimate, episodes: str = "episodes") -> str
         lead = "It probably keeps the floor, but that is not sure"
     else:
         lead = "It may miss the floor" if is_kept(floor, estimate.high) else "It misses the floor"
-    found, wanted = in_words(floor.measure, estimate), _shown(floor.measure, floor.at_least)
+    found = in_words(floor.measure, estimate, in_percent=True)
+    wanted = in_words(floor.measure, Estimate.around(floor.at_least), in_percent=True)
     return f"{lead}: {name_of(floor.measure, episodes)} is {found}, and must be at least {wanted}."
 
 
@@ -105,10 +106,7 @@ def name_of(measure: RiskMeasure, episodes: str = "episodes") -> str:
     return "the average"
 
 
-def in_words(measure: RiskMeasure, estimate: Estimate) -> str:
-    value, low, high = (_shown(measure, x) for x in estimate)
+def in_words(measure: RiskMeasure, estimate: Estimate, in_percent: bool = False) -> str:
+    is_percent = in_percent and isinstance(measure, Chance)
+    value, low, high = (f"{100 * x:.4g}%" if is_percent else f"{x:z.5g}" for x in estimate)
     return value if low == high else f"{value} (95% interval {low} to {high})"
-
-
-def _shown(measure: RiskMeasure, value: float) -> str:
-    return f"{value:.5g}" if isinstance(measure, Chance) else f"{value:z.5g}"

@@ -104,8 +104,9 @@ class StaticPlan:
         """
         if self.on_grid:
             return self.on_grid.action(t, state, earned)
-        cell = locate(self.shape, t, self.spaces.state_numbers(state), self.spaces.is_endless)
-        return self.spaces.action_of(self.numbers(*cell, earned))
+        spaces = self.spaces.speaking_as(state)
+        cell = locate(self.shape, t, spaces.state_numbers(state), spaces.is_endless)
+        return spaces.action_of(self.numbers(*cell, earned))
 
     def predict(
         self,

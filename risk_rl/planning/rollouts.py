@@ -51,6 +51,8 @@ def simulate(
     lanes = Lanes.of(problem)
     if not (model := lanes.unaltered_model):
         return roll_out(lanes, policy, n, seed, horizon, discount)
+    if model.is_endless and horizon is None and takes_own_observations(policy):
+        horizon = getattr(policy, "horizon", None)
     if model.is_endless and horizon not in (None, math.inf):
         model = model.cut(whole_number("horizon", horizon))
     agreed(model, "horizon", horizon), agreed(model, "discount", discount)

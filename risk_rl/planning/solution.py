@@ -35,9 +35,9 @@ class PolicyTable:
         """The action to take. The arguments may be arrays, and `state` a tuple of its parts."""
         if self.on_grid:
             return self.on_grid.action(t, state)
-        states = self.spaces.state_numbers(state)
-        cell = locate(self.policy.shape, t, states, self.spaces.is_endless)
-        return self.spaces.action_of(self.policy[cell])
+        spaces = self.spaces.speaking_as(state)
+        cell = locate(self.policy.shape, t, spaces.state_numbers(state), spaces.is_endless)
+        return spaces.action_of(self.policy[cell])
 
     def predict(
         self,

@@ -67,8 +67,9 @@ def test_an_impossible_floor_is_an_error_but_loses_no_training():
     agent = StaticAgent(MODEL, Mean(), subject_to=TAIL >= 50, seed=0)
     agent.learn(2000, lambda agent: agent.action(0, 0, 0) >= 0, interval=1000)
     agent.save(file := io.BytesIO())
-    with pytest.raises(ValueError, match="no policy keeps"):
-        simulate(MODEL, agent)
+    for one in (agent, load(file)):
+        with pytest.raises(ValueError, match="no policy keeps"):
+            simulate(MODEL, one)
     assert load(file, MODEL).plan_for(TAIL).value > 7
 
 

@@ -166,6 +166,17 @@ def test_a_models_constraints_are_kept():
     assert agent.action(0, [0, 3], 0) != 1 and set(simulate(parts, agent, 10)) == {3}
 
 
+def test_on_an_endless_model_it_is_scored_over_its_own_horizon():
+    model = Model.from_outcomes(
+        lambda *_: [(1, 0, 1.0)], horizon=np.inf, discount=0.5, n_states=1, n_actions=2
+    )
+    agent = DeepAgent(model, RISK, horizon=2, seed=0).learn(300)
+    comparison = compare(model, {"mine": agent}, RISK, baselines=["optimum"], n_episodes=10)
+    assert {*simulate(model, agent, 5), *(x.mean.value for x in comparison.results.values())} == {
+        1.5
+    }
+
+
 def test_the_librarys_callbacks_and_evaluation(tmp_path):
     from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
     from stable_baselines3.common.evaluation import evaluate_policy

@@ -142,7 +142,7 @@ def test_the_first_screen_is_in_the_readers_words(tmp_path):
     comparison = compare(model, None, MeanCVaR(0.95), **BARE | {"nested_weights": [0.5]})
     page = comparison.save(tmp_path).read_text().partition("<body")[2]
     first, _, rest = page.partition("<img")
-    assert "Flood &lt;cover&gt;. One month has 1 step." in first and "to -€2.000" in first
+    assert "Flood &lt;cover&gt;. One month has 1 step." in first and "to -€2.00" in first
     assert re.search(r"Also worse: the chance that a total is below 0 rises from \S+ to 100", first)
     assert "A nested policy guards against bad luck at every" in first and "CVaR" not in first
     assert "<td>river 0</td><td>cover 1</td><td>cover 0</td><td>100%</td>" in rest

@@ -61,7 +61,7 @@ def from_database(path, state, action):
     [
         f"{WEAR} --objective static",
         f"{WEAR} --weight 0.1",
-        "--env risk_rl/Maintenance-v0 --env-arg horizon=inf --env-arg discount=0.7 "
+        "--env risk_rl/Maintenance-v0 --horizon inf --discount 0.7 "
         "--scenarios 2000 --objective static",
     ],
 )
@@ -153,6 +153,25 @@ def test_a_floor_on_the_command_line(command, capsys):
     assert load("run/plan.npz").floor.value >= 0.99 and "keeps the floor" in capsys.readouterr().out
 
 
+def test_a_flags_floor_replaces_a_files(capsys):
+    Path("floor.toml").write_text('[agent]\nsubject_to = "cvar(0.9) >= 0"')
+    assert main(shlex.split(f"solve floor.toml {WEAR} --subject-to 'mean >= 100'")) == 0
+    assert "Objective: CVaR(alpha=0.9" in capsys.readouterr().out
+
+
+def test_a_logs_plan_answers_a_label_with_a_label():
+    rows = [
+        {"state": "calm", "action": a, "reward": r, "next_state": "calm"}
+        for a, r in (("hold", 1), ("go", 2))
+    ]
+    model = Model.from_transitions(rows, horizon=2)
+    assert (
+        solve(model, Mean()).action(0, "calm")
+        == solve_static(model, Mean()).action(0, "calm", 0)
+        == "go"
+    )
+
+
 def test_a_goal_in_a_settings_file(capsys):
     Path("goal.toml").write_text("[agent]\nat_least = 115")
     assert main(shlex.split(f"solve goal.toml {WEAR}")) == 0
@@ -165,6 +184,7 @@ def test_a_goal_in_a_settings_file(capsys):
         ("--subject-to cvar", "write it in quotes"),
         ("--subject-to 'cvar >= 1' --subject-to 'mean >= 1'", "only one floor"),
         ("--subject-to 'cvar >= 1' --weight 0.2", "takes the place of the weight"),
+        ("--subject-to 'cvar >= 1' --at-least 3", "What works is one floor"),
         ("--subject-to 'evar(0.9) >= 1'", "What works is one floor"),
         ("--subject-to 'cvar >= 1000'", "the best possible is"),
     ],

@@ -114,7 +114,7 @@ class StaticAgent(TabularAgent):
         self._explorer = Explorer(self._buffer, kept, self._objective, n_lanes, self._trade)
         self._scored_at = 0  # The timesteps of the log's last scores.
         self._planned: tuple[tuple, Outcome] | None = None  # With the moment that it is for.
-        self._saved_plan: StaticPlan | None = None  # If only its file can still vouch for it.
+        self._saved_plan: Outcome | None = None  # If only its file can still vouch for it.
         self._log: Log | None = None
 
         # What is known of how episodes begin and end. The rest is 0, and is then learned.
@@ -342,7 +342,7 @@ class StaticAgent(TabularAgent):
     def _new_outcome(self) -> Outcome:
         champion, trade = self._explorer.trials.champion, self._trade
         if self._saved_plan:
-            return Outcome(self._saved_plan)
+            return self._saved_plan
         if not champion:
             return self.plan_under(trade) if trade else Outcome(self._new_plan(self._risk))
         measure = partial(champion.estimate, experience=self._experience())
@@ -439,10 +439,11 @@ class StaticAgent(TabularAgent):
         """Its plan, if that rests on a model or a log, which the file does not hold."""
         if not (self.model or self._log or self._saved_plan):
             return {}
-        plan = self._outcome.plan
+        plan, complaint, is_hopeless, _ = self._outcome
         arrays = plan.thresholds.arrays("plan_") | {"plan_estimate": np.array(plan.estimate)}
         if plan.floor:
-            arrays["plan_floor"] = np.array(json.dumps(plain(plan.floor.saved())))
+            doubts = {"complaint": complaint, "is_hopeless": is_hopeless}
+            arrays["plan_floor"] = np.array(json.dumps(plain(plan.floor.saved() | doubts)))
         return arrays | (plan.on_grid.arrays() if plan.on_grid else {})
 
     def _settings(self) -> Record:
@@ -481,10 +482,11 @@ class StaticAgent(TabularAgent):
             if self._draws:
                 on_grid = GridPolicy.read(self.spaces, plan.thresholds, arrays)
                 plan = replace(plan, on_grid=on_grid)
-            if "plan_floor" in arrays:
-                report = FloorReport.read(json.loads(str(arrays["plan_floor"])))
-                plan = replace(plan, floor_measurement=report)
-            self._saved_plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))
+            plan = plan.with_estimate(Estimate(*arrays["plan_estimate"].tolist()))
+            self._saved_plan = Outcome(plan)
+            if floor := json.loads(str(arrays.get("plan_floor", "{}"))):
+                plan = replace(plan, floor_measurement=FloorReport.read(floor))
+                self._saved_plan = Outcome(plan, floor["complaint"], floor["is_hopeless"])
 
 
 def _sampling(model: Model) -> Sampling:

@@ -33,7 +33,7 @@ def differences_in(trace: Trace, heeds_earnings: bool) -> Differences:
     differs = (abs(own - other) > (0 if is_whole else _NOTICEABLE) * np.ptp(both, axis=0)).any(1)
     if not differs.any():
         return Differences(0.0, [])
-    places, names = _places(trace, own - other)
+    places, names = _places(trace, own - other, np.hstack([own, other]))
     keys = np.column_stack([places, own, other] if is_whole else [places])
     groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     counts = np.bincount(groups[differs])
@@ -49,7 +49,9 @@ def differences_in(trace: Trace, heeds_earnings: bool) -> Differences:
     return Differences(float(differs.mean()), found)
 
 
-def _places(trace: Trace, changes: np.ndarray) -> tuple[np.ndarray, dict[int, str]]:
+def _places(
+    trace: Trace, changes: np.ndarray, actions: np.ndarray
+) -> tuple[np.ndarray, dict[int, str]]:
     """A whole state, or else a range of the part that tells most about the difference."""
     if trace.states.ndim == 1:
         assert trace.layout
@@ -67,6 +69,12 @@ def _places(trace: Trace, changes: np.ndarray) -> tuple[np.ndarray, dict[int, st
     part = max(range(trace.states.shape[1]), key=explained)
     name = trace.layout.coordinates[0].names[part] if trace.layout else f"observation[{part}]"
     values, bins = trace.states[:, part], bins_of(trace.states[:, part])
+    typical = [np.median(actions[bins == i], axis=0) for i in range(bins.max() + 1)]
+    bins = np.append(0, np.diff(typical, axis=0).any(axis=1).cumsum())[
+        bins
+    ]  # Like ones are joined.
+    if not bins.any():
+        return bins, {0: "any state"}
     ranges = {
         i: _span(values[bins == i].min(), values[bins == i].max()) for i in set(bins.tolist())
     }

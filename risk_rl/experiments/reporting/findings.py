@@ -30,7 +30,11 @@ def doubt(comparison: Results) -> list[str]:
     if chosen.in_sample or chosen.too_thin or neutral.too_thin or is_thin:
         return ["There is too little evidence to be sure of these figures; see below."]
     stretch = comparison.stretch if comparison.log else 1.0
-    if chosen is neutral or is_clear(_gains(comparison)[1], stretch):
+    if (
+        chosen is neutral
+        or isinstance(comparison.asked, Chance)
+        or is_clear(_gains(comparison)[1], stretch)
+    ):
         return []
     return ["A gain in the worst outcomes is not proven; see below."]
 

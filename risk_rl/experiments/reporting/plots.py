@@ -3,7 +3,6 @@
 With `narrow`, a plot is laid out for a phone.
 """
 
-import textwrap
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,6 @@ _FRONTIERS = {
     "nested": ("nested optima, by weight", "#d9730d"),
 }
 _RECOMMENDED, _OTHER = "#1f66b0", "#a9b1bb"
-_BARS = 0.8  # The share of a row that its bars fill.
 _PALETTE = "#1a8a3c #c8262c #7b45b8 #0f9aa8 #8c564b #d043a5 #7d7d00 #6b7785 #12407a #e06666"
 
 
@@ -43,30 +41,21 @@ def colours(comparison: Results) -> dict[str, str]:
 
 def plot_trade(comparison: Results, *, narrow: bool = False) -> "Figure":
     """From the risk-neutral policy to the recommended one, on average and in the worst episodes."""
-    figure = new_figure(NARROW, 1.9) if narrow else new_figure(8.5, 2.1)
-    axes: Any = figure.subplots()
-    chosen, neutral, key = comparison.recommended, comparison.neutral, {}
+    figure = new_figure(NARROW, 2.2) if narrow else new_figure(8.5, 2.3)
+    chosen, neutral = comparison.recommended, comparison.neutral
     shown = [chosen] if chosen is neutral else [neutral, chosen]
-    height = _BARS / len(shown)
-    for i, result in enumerate(shown):
-        values = [result.mean.value, result.static_cvar.value]
-        places = np.arange(2) + (i + 0.5) * height - _BARS / 2
-        shade = _RECOMMENDED if result is chosen else _OTHER
-        key[literal(result.name)] = bars = axes.barh(places, values, 0.92 * height, color=shade)
+    shades = [_RECOMMENDED if result is chosen else _OTHER for result in shown]
+    rows = {"On average": "mean", f"In {worst_share(comparison)}": "static_cvar"}
+    all_axes: Any = figure.subplots(len(rows), sharex=True)
+    for axes, (title, score) in zip(all_axes, rows.items(), strict=True):
+        values = [getattr(result, score).value for result in shown]
+        bars = axes.barh(-np.arange(len(shown)), values, 0.9, color=shades)
         texts = [literal(amount(comparison, value)) for value in values]
         axes.bar_label(bars, texts, padding=3, fontsize=9)
-    rows = "On average", f"In {worst_share(comparison)}"
-    axes.set_yticks(
-        [0, 1], [literal(textwrap.fill(x, 14 if narrow else 20)) for x in rows], fontsize=9
-    )
-    axes.use_sticky_edges = False
-    axes.margins(x=0.25 if narrow else 0.12)
-    axes.invert_yaxis()
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_xticks([])
-    axes.tick_params(left=False)
-    axes.spines[:].set_visible(False)
-    _add_legend(figure, key, narrow)
+        axes.set_title(literal(title), loc="left", fontsize=10, pad=3)
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.set_axis_off()
+    _add_legend(figure, {literal(x.name): bar for x, bar in zip(shown, bars, strict=True)}, narrow)
     return figure
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 from risk_rl.agents import StaticAgent
 from risk_rl.agents.base import Agent
+from risk_rl.agents.tabular import TabularAgent
 from risk_rl.experiments.comparing.entries import ANY_NEUTRAL, Q_LEARNING
 from risk_rl.experiments.comparing.results import Results
 from risk_rl.experiments.comparing.scores import SCORES, Estimate, Result
@@ -79,7 +80,9 @@ def report_page(comparison: Results, caveat: str = "") -> str:
         pages.folded(title, x) for title, x in pictures.items() if title not in (_TRADE, _FRONTIER)
     ]
     parts += [pages.paragraph(caveat)] if caveat else []
-    return pages.page(f"{comparison.problem}: which policy to use", parts)
+    is_nameless = comparison.problem.startswith("Model(")
+    title = "Which policy to use" if is_nameless else f"{comparison.problem}: which policy to use"
+    return pages.page(title, parts)
 
 
 def _parts(comparison: Results, pictures: dict[str, list[str]]) -> list[str]:
@@ -129,12 +132,15 @@ def _opening_plots(comparison: Results) -> dict[str, tuple[str, Callable]]:
     """By title: a caption, and what draws it."""
     episode = comparison.wording.episode
     trade = f"Totals on average and in {worst_share(comparison)}."
-    frontier = (
-        "Each point is a policy. Up is a better average, and right is safer. A static plan guards "
-        f"the total of the whole {episode}, and a nested one, like a QBRM agent, guards every "
-        "single step. The number beside either is its weight: the share of its attention that "
-        "goes to the worst outcomes."
-    )
+    frontier = "Each point is a policy. Up is a better average, and right is safer."
+    if any(
+        r.weight >= 0 or isinstance(r.policy, TabularAgent) for r in comparison.results.values()
+    ):
+        frontier += (
+            f" A static plan guards the total of the whole {episode}, and a nested one, like a "
+            "QBRM agent, guards every single step. The number beside either is its weight: the "
+            "share of its attention that goes to the worst outcomes."
+        )
     return {
         _TRADE: (trade, partial(plots.plot_trade, comparison)),
         _FRONTIER: (frontier, partial(plots.plot_frontier, comparison)),

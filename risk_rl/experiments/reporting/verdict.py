@@ -10,6 +10,7 @@ from risk_rl.experiments.reporting.formatting import number
 from risk_rl.measures import Mean
 from risk_rl.planning.floor_report import in_words, name_of, verdict
 
+_TWO_DECIMALS = 10  # The scale that has them. In a sum of money, a third would read as thousands.
 _STATIC = "guards the total of the whole {episode}, and adapts to how that has gone so far"
 _NESTED = "guards against bad luck at every single step"
 _WEIGHT = "Its weight is the share of its attention that goes to the worst outcomes."
@@ -42,7 +43,8 @@ def short_form(comparison: Results) -> list[str]:
         f'Recommendation: use "{chosen.name}".',
         f"{_kind(comparison)} {_trade(comparison)}".strip(),
     ]
-    return [*lines, *_setbacks(comparison), *_brief(comparison), *_caution(comparison)]
+    lines[1:1] = _brief(comparison)  # What was asked for comes first.
+    return [*lines, *_setbacks(comparison), *_caution(comparison)]
 
 
 def worst_share(comparison: Results) -> str:
@@ -50,7 +52,9 @@ def worst_share(comparison: Results) -> str:
 
 
 def amount(comparison: Results, value: float) -> str:
-    return comparison.wording.amount(number(value, comparison.scale))
+    words, scale = comparison.wording, comparison.scale
+    is_in_cents = words.is_money and 1 <= scale < _TWO_DECIMALS
+    return words.amount(number(value, _TWO_DECIMALS if is_in_cents else scale))
 
 
 def _kind(comparison: Results) -> str:
@@ -107,8 +111,11 @@ def _brief(comparison: Results) -> list[str]:
     if not asked:
         return []
     if floor is None:
-        chance = in_words(asked, chosen.asked)
-        return [f"It is the likeliest to reach the goal: {name_of(asked)} is {chance}."]
+        chance = in_words(asked, chosen.asked, in_percent=True)
+        neutral = comparison.neutral
+        other = f', against {100 * neutral.asked.value:.4g}% under "{neutral.name}"'
+        found = f"{name_of(asked)} is {chance}{other * (chosen is not neutral)}"
+        return [f"It is the likeliest to reach the goal: {found}."]
     if comparison.keeping_floor:
         return [verdict(floor, chosen.asked, episodes)]
     if asked == Mean():

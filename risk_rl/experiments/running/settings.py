@@ -3,6 +3,7 @@
 import importlib
 import importlib.metadata
 import json
+import math
 import os
 import sys
 import tomllib
@@ -27,9 +28,9 @@ from risk_rl.measures.measures import Floor, alpha_of
 from risk_rl.model import Model
 from risk_rl.planning.static.floors.trades import trade_for
 from risk_rl.stepping.lanes import Lanes
-from risk_rl.support.checks import one_of, whole_number
+from risk_rl.support.checks import number_in, one_of, whole_number
 from risk_rl.support.files import PathLike, Record, plain
-from risk_rl.support.horizons import iteration_of
+from risk_rl.support.horizons import checked_horizon, iteration_of
 
 _SAMPLERS = ("auto", "none", "default", "paper")
 AGENTS: dict[str, type[Agent]] = {"nested": QBRMAgent, "static": StaticAgent}
@@ -42,7 +43,7 @@ class Settings:
     """docs/reference.md explains each. The env's own arguments are set as "env.NAME"."""
 
     env: str = "risk_rl/EnergyBidding-v0"
-    horizon: int | None = None
+    horizon: float | None = None
     measure: str = "mean_cvar"
     alpha: float = 0.99
     weight: float = 0.5
@@ -61,6 +62,7 @@ class Settings:
     algorithm: str | None = None
     at_least: float | None = None
     subject_to: str | None = None
+    discount: float | None = None
     env_arguments: Record = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -75,9 +77,13 @@ class Settings:
         checked: Record = asdict(MeanCVaR(self.alpha, self.weight))
         if self.algorithm is not None:
             checked["algorithm"] = one_of("algorithm", str(self.algorithm).upper(), ACTIONS)
+        if self.horizon is not None:
+            checked["horizon"] = checked_horizon(self.horizon)
+        if self.discount is not None:
+            checked["discount"] = number_in("discount", self.discount, "[0, 1]")
         if self.subject_to is not None:
             checked["subject_to"] = describe_floor(restore_floor(self.subject_to, self.alpha))
-        for name in (*_LENGTHS, "horizon", "scenarios", "seed"):
+        for name in (*_LENGTHS, "scenarios", "seed"):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), int(name != "seed"))
         for name in ("quantile_bounds", "q_bounds"):
@@ -102,10 +108,20 @@ class Settings:
         if values.get("subject_to") is not None:
             floor = restore_floor(values["subject_to"], values.get("alpha", self.alpha))
             measure = "cvar" if floor.measure == Mean() else "mean"
-            implied = {"objective": "static", "measure": measure, "alpha": alpha_of(floor)}
-        elif values.get("at_least") is not None:
-            implied = {"objective": "static", "measure": "chance"}
-        return {k: x for k, x in implied.items() if getattr(self, k) == getattr(Settings, k)}
+            implied = {
+                "objective": "static",
+                "measure": measure,
+                "alpha": alpha_of(floor, self.alpha),
+            }
+        if values.get("at_least") is not None:
+            implied |= {"objective": "static", "measure": "chance"}
+        earlier = (
+            Settings._implied_by(Settings(), {"subject_to": self.subject_to})
+            if self.subject_to
+            else {}
+        )
+        unset = {k for k in implied if getattr(self, k) in (getattr(Settings, k), earlier.get(k))}
+        return {k: implied[k] for k in unset}
 
     def with_file(self, path: PathLike) -> Self:
         """Read a table [env] of `id` and the env's arguments, and a table [agent] of the rest."""
@@ -138,6 +154,7 @@ class Settings:
         names = (
             "env",
             "horizon",
+            "discount",
             "measure",
             "alpha",
             "weight",
@@ -159,7 +176,7 @@ class Settings:
     @property
     def problem(self) -> str:
         """Its name, for a reader."""
-        given = {"horizon": self.horizon} if self.horizon else {}
+        given = {k: x for k in ("horizon", "discount") if (x := getattr(self, k)) is not None}
         listed = ", ".join(f"{k}={_toml(x)}" for k, x in (given | self.env_arguments).items())
         return f"{self.env} ({listed})" if listed else self.env
 
@@ -204,14 +221,18 @@ class Settings:
         """For exact answers: the env if it has a Model, or else a Model of its table `P`."""
         env = self.make_env()
         if hasattr(env.unwrapped, "P"):
-            return ModelEnv(tabled_model(env, Task(env, self.horizon, None).horizon))
-        agreed(model_of(env), "horizon", self.horizon)
+            task = Task(env, self.horizon, self.discount)
+            return ModelEnv(tabled_model(env, task.horizon, task.discount))
+        (
+            agreed(model := model_of(env), "horizon", self.horizon),
+            agreed(model, "discount", self.discount),
+        )
         return env
 
     def make_agent(self, env: Env | None = None) -> Agent:
         """A static objective gets a `DeepAgent` if an algorithm is named, or no table would do."""
         env = env or self.make_env()
-        common: Record = {"seed": self.seed, "horizon": self.horizon}
+        common: Record = {"seed": self.seed, "horizon": self.horizon, "discount": self.discount}
         options: Record = {name: getattr(self, name) for name in _FOR_NESTED}
         floor = self.floor
         if self.objective == "nested":
@@ -265,8 +286,11 @@ class Settings:
                 )
             return env_of(made)
         # Our own envs take the horizon as an argument; for others it replaces the time limit.
-        name = "horizon" if self.env.startswith("risk_rl/") else "max_episode_steps"
-        arguments = {name: self.horizon, **arguments} if self.horizon else arguments
+        if self.env.startswith("risk_rl/"):
+            limits = {"horizon": self.horizon, "discount": self.discount}
+        else:
+            limits = {"max_episode_steps": None if self.horizon == math.inf else self.horizon}
+        arguments = {name: x for name, x in limits.items() if x is not None} | arguments
         return gym.make(self.env, **arguments)
 
 

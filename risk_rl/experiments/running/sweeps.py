@@ -18,6 +18,8 @@ from risk_rl.agents import StaticAgent
 from risk_rl.experiments.running.runs import FORMAT_VERSION
 from risk_rl.experiments.running.settings import Settings
 from risk_rl.experiments.running.summary import plan_to_save, summarize
+from risk_rl.measures.description import describe_floor
+from risk_rl.measures.measures import Floor
 from risk_rl.support.files import (
     PathLike,
     Record,
@@ -67,7 +69,8 @@ def sweep(
     base.with_values({key: base.as_values().get(key) for key in axes})  # An unknown key stops all.
     rows, todo, errors = {}, {}, {}
     for values in product(*axes.values()):
-        point = plain(dict(zip(axes, values, strict=True)))
+        spelled = (describe_floor(x) if isinstance(x, Floor) else x for x in values)
+        point = plain(dict(zip(axes, spelled, strict=True)))
         try:
             name = _name(run := base.with_values(point))
             if not Path(out, name, "summary.json").exists():
