@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from risk_rl.agents import advice
 from risk_rl.agents.callbacks import Callback, Hooks, Report
-from risk_rl.agents.evaluation import Evaluator, Rollouts, evaluator_on_model
+from risk_rl.agents.evaluation import Evaluator, OnModel, Rollouts, evaluator_on_model
 from risk_rl.agents.monitor import N_RECORDS, Logbook, Monitor
 from risk_rl.agents.pacing import Pacer
 from risk_rl.agents.saving import Saving
@@ -180,9 +180,9 @@ class Agent(Saving, advice.Advice):
             evaluator = self._evaluator(log, eval_lanes, left)
             self.note_env_used()  # The user has had control.
             pacer = Pacer(self._advance, longest=-(-left // N_RECORDS) if log.is_on else left)
-            if isinstance(evaluator, Scorer):
+            if isinstance(evaluator, OnModel):
                 stack.enter_context(scenarios_kept())
-                log.has_optima = stack.enter_context(evaluator.preparing())
+                log.has_optima = stack.enter_context(evaluator.usual.preparing())
             bar = tqdm(total=left, unit="step", unit_scale=True, disable=not progress_bar)
             stack.enter_context(bar)
             stack.enter_context(hooks.running(log, tb_log_name or self.NAME))
@@ -308,16 +308,19 @@ class Agent(Saving, advice.Advice):
             if self.lanes and self.lanes.is_single and not log.is_overdue:
                 return False
             evaluator = None
-        scalars, scores = log.training(self._has_true_rewards), {}
+        scalars, scores, later = log.training(self._has_true_rewards), {}, None
         if evaluator:
             with log.spacing.scoring():
-                scores = evaluator.own_scores(self._policy_to_log())
+                scores = evaluator.own_scores(policy := self._policy_to_log())
+        if isinstance(evaluator, OnModel):
+            later = self._against_optimum(evaluator.usual, scores)
+            if log.is_last and evaluator.last is not evaluator.usual:
+                scores = evaluator.last.own_scores(policy)
         if evaluator and is_in_the_way:
             self.note_env_used()
         if scores and self.logbook.curve is not None:
             self.logbook.curve.append((self.samples, scores))
         scalars |= {f"eval/{_TAGS.get(name, name)}": x for name, x in scores.items()}
-        later = self._against_optimum(evaluator, scores) if isinstance(evaluator, Scorer) else None
         log.record(scalars | self._scalars(), later)
         self.dump_logs()
         return True

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _FEWEST_SCENARIOS, _MOST_SCENARIOS = 500, 50_000
 _FEWEST_EPISODES, _MOST_EPISODES, _MOST_STEPPED = 500, 20_000, 2000
 _CALLS, _CALLS_IN_PYTHON = 3e8, 1e6  # Of a model, that one exact answer may take,
 _CALLS_PER_TIMESTEP = 4  # and for each timestep of the run, so that they take less time than it.
+_FEW_CALLS = 1e7  # That any run can afford.
 _MEASURING_CALLS = 800  # For each scenario and stage, what measuring a static optimum adds.
 _SWEEPS = 30  # That an endless problem's one stage typically takes.
 _CALLS_PER_STEP = 1000  # Episodes get this many times fewer steps.
@@ -71,7 +73,20 @@ class OwnEpisodes:
         return {name: measure(totals) for name, measure in self._measures.items()}
 
 
-Evaluator = Scorer | Rollouts | OwnEpisodes
+class OnModel(NamedTuple):
+    """The optimum is found only as finely as suits the run, and policies are held against it there.
+
+    The last record's own scores need no optimum, and are as precise in any run.
+    """
+
+    usual: Scorer
+    last: Scorer
+
+    def own_scores(self, policy: Policy) -> Scores:
+        return self.usual.own_scores(policy)
+
+
+Evaluator = OnModel | Rollouts | OwnEpisodes
 
 
 def _measures_for(alpha: float, risk: Risk | None) -> dict[str, RiskMeasure]:
@@ -87,18 +102,22 @@ def evaluator_on_model(
     objective: str,
     alpha: float,
     floor: Floor | None,
-) -> Scorer:
+) -> OnModel:
     """It uses any `optima` that are at hand, unless they have far too many scenarios."""
     budget = _CALLS if model.is_compiled else _CALLS_IN_PYTHON
     n_cells = math.prod(model.shape) * (_SWEEPS if model.is_endless else 1)
     measuring = _MEASURING_CALLS * model.n_stages if objective == "static" else 0
-    in_proportion = _CALLS_PER_TIMESTEP * n_steps / (n_cells + measuring)
+    in_proportion = max(_CALLS_PER_TIMESTEP * n_steps, _FEW_CALLS) / (n_cells + measuring)
     most = int(np.clip(budget / n_cells, _FEWEST_SCENARIOS, _MOST_SCENARIOS))
     wanted = int(np.clip(in_proportion, _FEWEST_SCENARIOS, most))
     if model.real:  # Its draws are condensed, so their number costs little.
         most = wanted = _MOST_SCENARIOS if model.is_compiled else _FEWEST_SCENARIOS
-    if not (optima and optima.serves(model, min(most, optima.n_scenarios))):
-        optima = Optima(model, wanted)
-    affordable = budget / _CALLS_PER_STEP / model.n_steps
-    n_episodes = max(int(min(affordable, optima.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
-    return Scorer(optima, risk, objective, alpha, n_episodes, floor)
+    is_at_hand = optima and optima.serves(model, min(most, optima.n_scenarios))
+
+    def scorer(on: Optima) -> Scorer:
+        affordable = budget / _CALLS_PER_STEP / model.n_steps
+        n_episodes = max(int(min(affordable, on.n_scenarios, _MOST_EPISODES)), _FEWEST_EPISODES)
+        return Scorer(on, risk, objective, alpha, n_episodes, floor)
+
+    usual = scorer(optima if optima and is_at_hand else Optima(model, wanted))
+    return OnModel(usual, usual if is_at_hand or wanted == most else scorer(Optima(model, most)))

@@ -87,7 +87,7 @@ def test_files_keep_text_as_text_and_are_not_overwritten(comparison, tmp_path):
     page = comparison.save(tmp_path).read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     with open(tmp_path / "results.csv", newline="") as file:
         first = next(csv.DictReader(file))
     assert (first["policy"], float(first["mean"])) == (
