@@ -8,13 +8,11 @@ from typing import Any, TypeVar
 
 import numba
 
-from risk_rl.compiling.pipelines import has_compiled_within
 from risk_rl.support.waiting import telling
 
 # Work is counted in outcomes looked at, each of which takes a nanosecond or two.
 _WORTH_A_THREAD = 3_000_000  # Waking one takes long enough to lose on less.
 _BETWEEN_SIGNALS = 20_000_000
-_JUST_NOW = 5.0  # Seconds.
 _ahead = threading.local()
 Found = TypeVar("Found")
 
@@ -64,8 +62,7 @@ def working_ahead(jobs: Iterable[Callable[[], object]]) -> Iterator[Callable[[],
                     job()
 
     thread = threading.Thread(target=work)
-    # Only one thread can compile at a time, so on a first run it would only be in the way.
-    if numba.config.NUMBA_NUM_THREADS > 1 and not has_compiled_within(_JUST_NOW):
+    if numba.config.NUMBA_NUM_THREADS > 1:
         thread.start()
     try:
         yield lambda: not thread.is_alive()
