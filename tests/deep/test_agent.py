@@ -47,11 +47,28 @@ def test_off_policy_algorithms_learn_the_objective(algorithm, env, n):
     assert RISK(totals(DeepAgent.load(file, env).learn(2000))) > 1.5
 
 
-def test_the_unit_of_rewards_does_not_matter():
+class LateRoads(MixedRoads):
+    """Its first episodes pay nothing, and so show nothing of the rewards' size."""
+
+    n_steps = 0
+
+    def step(self, action):
+        self.n_steps += 1
+        observation, reward, *rest = super().step(action)
+        return observation, reward * (self.n_steps > 30), *rest
+
+
+@pytest.mark.parametrize(
+    ("env", "budget", "n"),
+    [(MixedRoads, 1000, 1000), (MixedRoads, 1_000_000, 16_000), (LateRoads, 3000, 3000)],
+)
+def test_the_unit_of_rewards_does_not_matter(env, budget, n):
     """Powers of two change no digit."""
     probes = np.linspace(0, 1000, 9)[:, None]
     units = 2.0**-10, 1.0, 2.0**17
-    agents = [DeepAgent(MixedRoads(u), RISK, horizon=3, seed=0).learn(1000) for u in units]
+    agents = [DeepAgent(partial(env, u), RISK, horizon=3, seed=0) for u in units]
+    for agent in agents:
+        agent.learn(budget, lambda agent: agent.num_timesteps < n, interval=1000)
     small, usual, large = (a.action(1, probes, u) for a, u in zip(agents, units, strict=True))
     np.testing.assert_allclose([small, large], [usual, usual], atol=0.01)
 

@@ -24,7 +24,7 @@ class RewardStatistics:
 
     @property
     def scale(self) -> float:
-        return math.sqrt(self.moments[1]) or 1.0
+        return math.sqrt(self.moments[1])
 
     @property
     def deviation(self) -> float:

@@ -29,7 +29,9 @@ class _Normalized(VecNormalize):
         self.obs_rms.count, self._reward_size = _TINY**0.5, reward_size
 
     def normalize_reward(self, reward: np.ndarray) -> np.ndarray:
-        return (reward * self._reward_size / self.venv.statistics.scale).astype(np.float32)
+        # Where rewards are rare, the first may come before any episode has shown their size.
+        scale = self.venv.statistics.scale or abs(reward).max() or 1.0
+        return (reward * self._reward_size / scale).astype(np.float32)
 
 
 class Training:
@@ -68,7 +70,9 @@ class Training:
     def advance_to(self, timesteps: int) -> None:
         """In whole rollouts, and so perhaps not quite. The last check has its steps kept free."""
         env, rollout = self.env, self.sizes.rollout
-        if not env.n_steps and timesteps >= min(self._check_steps, self._end):
+        if not env.n_steps:
+            if timesteps < min(self._check_steps, self._end):
+                return  # Nothing is learned before the survey, which needs its steps first.
             self._survey()
         while env.n_steps + rollout <= min(timesteps, self._end - self._steps_kept_free):
             self._learn()
