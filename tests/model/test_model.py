@@ -3,7 +3,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.toy_text import CliffWalkingEnv
-from quantecon.markov import DiscreteDP, backward_induction
+from peer import DiscreteDP, backward_induction
 from scipy import sparse
 from truth import gamble, puterman
 

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from quantecon.markov import DiscreteDP, random_discrete_dp
+from peer import DiscreteDP, random_discrete_dp
 
 from risk_rl import (
     CVaR,
