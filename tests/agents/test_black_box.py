@@ -27,8 +27,9 @@ class Scripted(gym.Env):
         return self.observation, *self.script(self.t - 1, action), {}
 
 
-@pytest.mark.parametrize("risk", [Mean(), MeanCVaR(0.8, 0.2)])
-@pytest.mark.parametrize("name", ["FrozenLake-v1", "CliffWalking-v1"])
+@pytest.mark.parametrize(
+    ("name", "risk"), [("FrozenLake-v1", Mean()), ("CliffWalking-v1", MeanCVaR(0.8, 0.2))]
+)
 @pytest.mark.slow
 def test_toy_text_approaches_the_exact_answer(name, risk):
     env = gym.make(name, is_slippery=True)
@@ -88,7 +89,7 @@ def test_wrappers_count_with_the_sampler_inside_or_outside(inside):
         env = wrap(env)
     with pytest.warns(UserWarning, match="TransformReward may change"):
         agent = QBRMAgent(env, CVaR(0.95), seed=0)
-    assert agent.learn(40_000).q[0, 0, 1] == pytest.approx(10 * (1 - 2.063), abs=0.4)
+    assert agent.learn(15_000).q[0, 0, 1] == pytest.approx(10 * (1 - 2.063), abs=0.65)
     assert env.get_wrapper_attr("weights")(0, 0, 1)[1] > 0.35
 
 

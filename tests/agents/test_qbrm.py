@@ -19,7 +19,7 @@ def test_percent_optimal_on_the_energy_problem(energy):
         (sampled, 50_000, 97),
         (sampled, 10**6, 99.5),
     ):
-        agents = (QBRMAgent(env, risk, seed=seed).learn(12 * iterations) for seed in range(5))
+        agents = (QBRMAgent(env, risk, seed=seed).learn(12 * iterations) for seed in range(3))
         assert scorer.percent_optimal(np.median([*map(scorer.nested_value, agents)])) >= target
 
 

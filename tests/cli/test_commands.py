@@ -98,8 +98,13 @@ def test_comparing_a_saved_black_box_agent(capsys):
     assert "\nrun/agent.npz " in capsys.readouterr().out
 
 
+@pytest.fixture
+def few_episodes(monkeypatch):
+    monkeypatch.setattr("risk_rl.experiments.running.summary._MOST_EPISODES", 2000)
+
+
 @pytest.mark.slow
-def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys):
+def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys, few_episodes):
     monkeypatch.setattr("sys.path", [*sys.path])
     Path("lakes.py").write_text(
         "import gymnasium as gym\n"
@@ -114,7 +119,7 @@ def test_a_table_is_used_only_where_no_wrapper_may_change_it(monkeypatch, capsys
 
 
 @pytest.mark.slow
-def test_a_black_box_with_no_table(capsys):
+def test_a_black_box_with_no_table(capsys, few_episodes):
     assert main(["train", "--env", "Blackjack-v1", "--horizon", "5", "--iterations", "99"]) == 0
     assert "no exact answer" in capsys.readouterr().out
 

@@ -118,6 +118,7 @@ def test_deep_baselines_learn_under_masks_and_log_to_the_same_folder(tmp_path):
         assert list(tmp_path.glob(f"{name}_1/events*"))
 
 
+@pytest.mark.slow
 def test_ppos_learning_rate_stays_positive_past_its_budget(monkeypatch):
     ppo, rates = pytest.importorskip("stable_baselines3").PPO, []
     monkeypatch.setattr(

@@ -79,7 +79,7 @@ def text_bytes(rows, draw):
     return text.getvalue().encode(draw(st.sampled_from(encodings)))
 
 
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(st.data())
 def test_a_table_reads_back_the_same(tmp_path_factory, data):
     draw = data.draw

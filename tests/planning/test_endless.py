@@ -155,6 +155,7 @@ def test_a_floor_on_an_endless_total(endless_shop):
     assert plan.floor.is_sure and plan.action(10**6, 0, 0.0) > 0
 
 
+@pytest.mark.slow
 def test_cake_eating_on_a_grid():
     """With log utility, one eats 1 - discount of what there is."""
     model = Model(
