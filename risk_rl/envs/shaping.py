@@ -49,8 +49,8 @@ class Ledger:
 
     def __init__(self, risk: RiskMeasure, n_lanes: int, discount: float) -> None:
         alpha, weight = alpha_and_weight(risk)
-        weight = min(weight, 1 - _LEAST_MEAN_WEIGHT)
-        self._mean_weight, self._tail_weight = 1 - weight, weight / (1 - alpha)
+        self._tail, self._weight = 1 - alpha, min(weight, 1 - _LEAST_MEAN_WEIGHT)
+        self.temper(1.0)
         self.target, self.discount = Target(alpha), discount
         self.t = np.zeros(n_lanes, np.int64)
         self.earned, self._targets = np.zeros((2, n_lanes))
@@ -59,6 +59,18 @@ class Ledger:
     def surplus(self) -> np.ndarray:
         """With this in the observation, the reward is a fixed function of what a learner sees."""
         return self.earned - self._targets
+
+    def temper(self, caution: float) -> None:
+        """At 0 it pays for the mean alone, and at 1 for the measure.
+
+        A loss below the target counts several times over, and this is the power of that factor.
+        """
+        weight = self._weight
+        if caution < 1:
+            factor = (1 + weight / self._tail / (1 - weight)) ** caution
+            odds = (factor - 1) * self._tail
+            weight = odds / (1 + odds)
+        self._mean_weight, self._tail_weight = 1 - weight, weight / self._tail
 
     def begin(self, lanes: Any, target: float | np.ndarray) -> None:
         self.t[lanes], self.earned[lanes], self._targets[lanes] = 0, 0.0, target

@@ -27,9 +27,13 @@ class RewardStatistics:
         return math.sqrt(self.moments[1])
 
     @property
+    def recent_totals(self) -> np.ndarray:
+        return np.array(self._recent or [0.0])
+
+    @property
     def deviation(self) -> float:
         """Of recent totals, the mean distance from their mean."""
-        totals = np.array(self._recent or [0.0])
+        totals = self.recent_totals
         return float(np.mean(abs(totals - totals.mean())))
 
     @property

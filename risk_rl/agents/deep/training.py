@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecNormalize
 
 from risk_rl.agents.deep.algorithms import ALGORITHMS, Sizes, in_isolation, new_learner
 from risk_rl.agents.deep.setting import Setting
 from risk_rl.agents.deep.shaped_env import ShapedEnv
 from risk_rl.agents.deep.snapshots import Snapshot, set_weights, under, weights_of
+from risk_rl.agents.deep.warm_up import WarmUp
 from risk_rl.measures import RiskMeasure
 from risk_rl.stepping.lanes import Lanes
 from risk_rl.support.files import Record
@@ -57,6 +59,8 @@ class Training:
         with in_isolation(rng):
             self._learner = new_learner(algorithm, self._normal, sizes, options)
         self._learner.action_space.seed(int(rng.integers(2**31)))
+        has_box = isinstance(setting.action_space, Box)
+        self._warm_up = WarmUp(risk, has_box and not self._learner.HAS_REPLAY)
         self._network = copy.deepcopy(self._learner.policy)  # The learner's goes on changing.
         self._network.set_training_mode(False)
         self._end = self._checked_at = 0
@@ -103,6 +107,7 @@ class Training:
             "recent_totals": np.array(target.recent),
             "rewards_by_stage": env.statistics.by_stage,
             "reward_moments": env.statistics.moments,
+            **self._warm_up.arrays(),
         }
         for name, optimizer in self._optimizers().items():
             for i, state in optimizer.state_dict()["state"].items():
@@ -131,6 +136,7 @@ class Training:
         statistics.note_totals(arrays["recent_totals"])
         statistics.by_stage[:] = arrays["rewards_by_stage"]
         statistics.moments[:] = arrays["reward_moments"]
+        self._warm_up.restore(arrays)
         for name, optimizer in self._optimizers().items():
             state: dict[int, dict] = {}
             for key, x in under(arrays, f"{name}/").items():
@@ -159,6 +165,9 @@ class Training:
         env, learner = self.env, self._learner
         remaining = max(1 - env.n_steps / self._end, 0.0)
         env.scatter = _SCATTER * max(remaining - _LAST_SCATTER, 0) / (1 - _LAST_SCATTER)
+        growth = self.sizes.rollout / env.n_steps
+        self._warm_up.note(env.statistics.recent_totals, 1 - remaining, growth)
+        env.ledger.temper(self._warm_up.caution)
         learner.prepare(remaining, env.statistics.episode_length, self._options)
         with in_isolation(self._rng):
             learner.learn(self.sizes.rollout, log_interval=None, reset_num_timesteps=False)

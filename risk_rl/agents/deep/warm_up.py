@@ -1,0 +1,41 @@
+"""When a learner with real-valued actions turns from the mean to the user's measure.
+
+Its first disasters come from its own noise. Caution would flee from that noise to a bound, such as
+ordering nothing, and stay there. So it goes for the mean while that climbs quickly.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from risk_rl.measures import RiskMeasure
+
+_FEWEST_ROLLOUTS = 12  # A climb may take so many to show.
+_LONGEST = 0.5  # As a share of the run.
+_QUICK = 0.15  # The mean's gain since half the steps, over its lead on the objective.
+_RISE = 2.0  # The caution that is added while the steps grow e-fold.
+
+
+class WarmUp:
+    """`caution` is as in `Ledger.temper`, and never falls."""
+
+    def __init__(self, risk: RiskMeasure, is_needed: bool) -> None:
+        self._risk, self._means = risk, list[float]()
+        self.caution = 0.0 if is_needed else 1.0
+
+    def note(self, totals: np.ndarray, done: float, growth: float) -> None:
+        """Before a rollout, which adds the share `growth` to the steps. `done` is of the run."""
+        if self.caution == 1:
+            return
+        self._means.append(mean := float(totals.mean()))
+        gain = mean - self._means[len(self._means) // 2]
+        is_climbing = gain > _QUICK * (mean - self._risk(totals))
+        has_settled = len(self._means) > _FEWEST_ROLLOUTS and not is_climbing
+        if has_settled or done >= _LONGEST:
+            self.caution = min(self.caution + _RISE * growth, 1.0)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"caution": np.array(self.caution), "warm_up_means": np.array(self._means)}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self.caution, self._means = float(arrays["caution"]), arrays["warm_up_means"].tolist()
