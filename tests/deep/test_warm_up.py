@@ -11,11 +11,11 @@ from risk_rl.agents.deep.warm_up import WarmUp
 RISK, SPREAD = MeanCVaR(0.9, 0.8), np.linspace(-1, 1, 100)
 
 
-def cautions(mean_at, is_needed=True):
-    """Before each of a run's 100 rollouts."""
+def cautions(mean_at, is_needed=True, n_rollouts=100):
+    """Before each of a run's rollouts."""
     warm_up, found = WarmUp(RISK, is_needed), []
-    for i in range(1, 101):
-        warm_up.note(mean_at(i) + SPREAD, i / 100, 1 / i)
+    for i in range(1, n_rollouts + 1):
+        warm_up.note(mean_at(i) + SPREAD, i / n_rollouts, 1 / i)
         found.append(warm_up.caution)
     return np.array(found)
 
@@ -29,8 +29,13 @@ def test_how_many_times_a_loss_below_the_target_counts(caution, factor):
 
 
 def test_caution_comes_early_where_the_mean_has_settled():
-    found = cautions(lambda i: 5.0)
+    found = cautions(lambda i: 5.0, n_rollouts=1000)
     assert not found[:12].any() and (found[25:] == 1).all()
+
+
+@pytest.mark.parametrize("n_rollouts", [20, 50, 100])
+def test_a_short_run_is_cautious_for_nine_tenths_of_it(n_rollouts):
+    assert (cautions(lambda i: 5.0, n_rollouts=n_rollouts)[n_rollouts // 10 :] == 1).all()
 
 
 def test_caution_waits_while_the_mean_climbs_and_still_comes_in_full():

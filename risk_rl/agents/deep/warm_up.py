@@ -10,7 +10,8 @@ import numpy as np
 
 from risk_rl.measures import RiskMeasure
 
-_FEWEST_ROLLOUTS = 12  # A climb may take so many to show.
+_ENOUGH_ROLLOUTS = 12  # A climb may take so many to show.
+_LONGEST_WAIT = 0.05  # For it to show, as a share of the run: a short one could not unlearn more.
 _LONGEST = 0.5  # As a share of the run.
 _QUICK = 0.15  # The mean's gain since half the steps, over its lead on the objective.
 _RISE = 2.0  # The caution that is added while the steps grow e-fold.
@@ -30,8 +31,8 @@ class WarmUp:
         self._means.append(mean := float(totals.mean()))
         gain = mean - self._means[len(self._means) // 2]
         is_climbing = gain > _QUICK * (mean - self._risk(totals))
-        has_settled = len(self._means) > _FEWEST_ROLLOUTS and not is_climbing
-        if has_settled or done >= _LONGEST:
+        has_waited = len(self._means) > _ENOUGH_ROLLOUTS or done >= _LONGEST_WAIT
+        if (has_waited and not is_climbing) or done >= _LONGEST:
             self.caution = min(self.caution + _RISE * growth, 1.0)
 
     def arrays(self) -> dict[str, np.ndarray]:
