@@ -73,6 +73,7 @@ def test_every_flag_stays_with_its_default_and_choices():
         assert now["required"] <= released["required"], flag
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "command"),
     [

@@ -23,6 +23,7 @@ def same(one, other):
     return one.to_frame().equals(other.to_frame()) and one.num_timesteps == other.num_timesteps
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("name", [MACHINE, "FrozenLake-v1"])
 def test_an_id_a_file_object_and_set_env_change_nothing(kind, name):

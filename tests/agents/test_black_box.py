@@ -93,6 +93,7 @@ def test_wrappers_count_with_the_sampler_inside_or_outside(inside):
     assert env.get_wrapper_attr("weights")(0, 0, 1)[1] > 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*may change")
 def test_masks_are_honoured_through_a_wrapper():
     agent = QBRMAgent(gym.Wrapper(ModelEnv(puterman())), Mean(), seed=0).learn(40_000)

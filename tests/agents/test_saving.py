@@ -35,6 +35,7 @@ def contents(agent, path):
         return dict(file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_run_cut_anywhere_is_the_run_that_never_stopped(name, tmp_path):
     (make, options), path, cuts = SETUPS[name], tmp_path / "agent.npz", (0, 1, 6, 1501, 2, 1, 1502)

@@ -55,6 +55,7 @@ def test_a_disaster_that_follows_a_hidden_clock():
     assert agent.action(np.arange(6), 0, [0, 3, 6, 9, 10, 11]).tolist() == [1, 1, 1, 0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("black_box", [False, True])
 def test_every_objective_from_one_run_with_discount_and_terminal_rewards(black_box):
     shape, ends = (3, 2, 2), {"discount": 0.8, "terminal_reward": [4, -4]}
@@ -122,6 +123,7 @@ SETUPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_run_cut_anywhere_is_the_run_that_never_stopped(name, tmp_path):
     make, path, cuts = SETUPS[name], tmp_path / "agent.npz", (0, 1, 6, 1501, 2, 1, 3002)

@@ -79,6 +79,7 @@ def test_intervals_hold_the_truth_of_the_policy(n_steps):
     assert sum(held) >= 10
 
 
+@pytest.mark.slow
 def test_a_disaster_that_the_trial_missed_is_within_the_interval():
     def outcomes(t, state, action):
         return [(0.997, 0, 1.0), (0.003, 0, -100.0)]

@@ -47,6 +47,7 @@ def test_stepping_by_hand_is_unbiased_and_aims_at_the_tail(name):
     assert env.weights(0, 0, 0).argmax() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["default", "paper"])
 def test_unbiased_on_the_energy_problem(energy, method):
     rewards, ratios = first_steps(RiskDirectedSampling(energy, method=method), 33, 10_000)

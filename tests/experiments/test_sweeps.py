@@ -44,6 +44,7 @@ def test_a_rerun_skips_finished_runs_and_failures_lose_nothing(serial):
     assert written == {path: path.stat().st_mtime_ns for path in folder.glob("*/*")}
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_loses_only_its_own_run(tmp_path, monkeypatch):
     (tmp_path / "fragile.py").write_text(
         "import os, gymnasium\n"

@@ -37,6 +37,7 @@ def test_the_static_learner_nears_the_best_plan(wrap):
     assert agent.plan.value == pytest.approx(solve_static(env, RISK).value, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [QBRMAgent, StaticAgent])
 def test_a_saved_agent_acts_alone_and_learns_on_bit_for_bit(kind, tmp_path):
     env, path = real_worlds.hedge(), tmp_path / "agent.npz"
@@ -71,6 +72,7 @@ def test_a_wrapper_that_may_change_the_model_is_refused():
         QBRMAgent(gym.wrappers.ClipReward(real_worlds.hedge(), -1, 1))
 
 
+@pytest.mark.slow
 def test_a_users_rule_stands_beside_the_delta_and_ours():
     env, half = real_worlds.hedge(), lambda t, state: np.full_like(state[0], 0.5)
     sizes = {"n_episodes": 20_000, "n_scenarios": 1000, "timesteps": 20_000}

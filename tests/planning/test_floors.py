@@ -135,6 +135,7 @@ def test_a_floor_points_one_way_and_a_chance_is_no_percentage():
         _ = Chance(0) >= 95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stakes", [41, Grid(0, 40, 41)], ids=["whole", "real"])
 def test_sampled_models_keep_it_on_fresh_episodes(stakes):
     """One normal bet: a stake s has a mean of s, and loses over 30 if the draw is below -30 / s."""
