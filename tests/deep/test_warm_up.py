@@ -43,8 +43,14 @@ def test_caution_waits_while_the_mean_climbs_and_still_comes_in_full():
     assert not found[:49].any() and (found[85:] == 1).all()
 
 
-def test_caution_never_falls():
-    assert (np.diff(cautions(lambda i: 50.0 * (i > 15))) >= 0).all()
+def test_a_steep_climb_after_a_plateau_calls_caution_off_until_it_has_settled():
+    found = cautions(lambda i: 50.0 * (i > 30), n_rollouts=1000)
+    assert found[29] == 1 and not found[30:59].any() and (found[110:] == 1).all()
+
+
+@pytest.mark.parametrize(("jump", "rollout"), [(0.5, 30), (50.0, 600)])
+def test_a_gentle_or_late_climb_leaves_caution_alone(jump, rollout):
+    assert (cautions(lambda i: jump * (i > rollout), n_rollouts=1000)[25:] == 1).all()
 
 
 def test_other_learners_are_cautious_from_the_start():

@@ -14,26 +14,28 @@ _ENOUGH_ROLLOUTS = 12  # A climb may take so many to show.
 _LONGEST_WAIT = 0.05  # For it to show, as a share of the run: a short one could not unlearn more.
 _LONGEST = 0.5  # As a share of the run.
 _QUICK = 0.15  # The mean's gain since half the steps, over its lead on the objective.
+_STEEP = 1.0  # The same, for a climb that calls caution off again: some begin after a plateau.
 _RISE = 2.0  # The caution that is added while the steps grow e-fold.
 
 
 class WarmUp:
-    """`caution` is as in `Ledger.temper`, and never falls."""
+    """`caution` is as in `Ledger.temper`. In the second half of a run it only rises."""
 
     def __init__(self, risk: RiskMeasure, is_needed: bool) -> None:
-        self._risk, self._means = risk, list[float]()
+        self._risk, self._is_needed, self._means = risk, is_needed, list[float]()
         self.caution = 0.0 if is_needed else 1.0
 
     def note(self, totals: np.ndarray, done: float, growth: float) -> None:
         """Before a rollout, which adds the share `growth` to the steps. `done` is of the run."""
-        if self.caution == 1:
+        if not self._is_needed:
             return
         self._means.append(mean := float(totals.mean()))
-        gain = mean - self._means[len(self._means) // 2]
-        is_climbing = gain > _QUICK * (mean - self._risk(totals))
+        gain, lead = mean - self._means[len(self._means) // 2], mean - self._risk(totals)
         has_waited = len(self._means) > _ENOUGH_ROLLOUTS or done >= _LONGEST_WAIT
-        if (has_waited and not is_climbing) or done >= _LONGEST:
+        if done >= _LONGEST or (has_waited and gain <= _QUICK * lead):
             self.caution = min(self.caution + _RISE * growth, 1.0)
+        elif gain > _STEEP * lead:
+            self.caution = 0.0
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"caution": np.array(self.caution), "warm_up_means": np.array(self._means)}
