@@ -18,7 +18,7 @@ from risk_rl import CVaR, Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import DeepAgent
 from risk_rl.measures import RiskMeasure
 
-N_SCORING_LANES = 100
+N_SCORING_LANES, N_TIMINGS = 100, 5
 
 
 class Problem(NamedTuple):
@@ -68,7 +68,10 @@ def run(name, is_neutral, seed, algorithm, timesteps):
 
 
 def overhead(name, timesteps):
-    """Our time, over that of the library alone with the same settings on as many envs."""
+    """Our time, over that of the library alone with the same settings on as many envs.
+
+    Neither stops an update early. On raw observations, the library would skip most of its work.
+    """
     import stable_baselines3 as sb3
     from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -77,14 +80,15 @@ def overhead(name, timesteps):
     make, risk, horizon, *_ = PROBLEMS[name]
     sizes = sizes_for(timesteps, wanted_lanes(timesteps, horizon))
     DeepAgent(make, risk, horizon=horizon).learn(1000)  # Imports are not timed.
-    start = time.process_time()
-    DeepAgent(make, risk, horizon=horizon, seed=0).learn(timesteps)
-    middle = time.process_time()
-    with in_isolation(np.random.default_rng(0)):
-        sb3.PPO("MlpPolicy", DummyVecEnv([make] * sizes.n_lanes), **PPO.usual(sizes)).learn(
-            timesteps
-        )
-    return (middle - start) / (time.process_time() - middle)
+    options, ratios = PPO.usual(sizes) | {"target_kl": None}, []
+    for seed in range(N_TIMINGS):
+        start = time.process_time()
+        DeepAgent(make, risk, horizon=horizon, seed=seed, target_kl=None).learn(timesteps)
+        middle = time.process_time()
+        with in_isolation(np.random.default_rng(seed)):
+            sb3.PPO("MlpPolicy", DummyVecEnv([make] * sizes.n_lanes), **options).learn(timesteps)
+        ratios.append((middle - start) / (time.process_time() - middle))
+    return np.median(ratios)
 
 
 def report(names, n_seeds, algorithm, timesteps, has_baselines, n_jobs):
