@@ -18,7 +18,8 @@ from risk_rl import CVaR, Mean, MeanCVaR, simulate, solve, solve_static
 from risk_rl.agents import DeepAgent
 from risk_rl.measures import RiskMeasure
 
-N_SCORING_LANES, N_TIMINGS = 100, 5
+N_SCORING_LANES = 100
+N_TIMINGS = 5
 
 
 class Problem(NamedTuple):
@@ -70,7 +71,7 @@ def run(name, is_neutral, seed, algorithm, timesteps):
 def overhead(name, timesteps):
     """Our time, over that of the library alone with the same settings on as many envs.
 
-    Neither stops an update early. On raw observations, the library would skip most of its work.
+    Neither stops an update early. On raw observations, the library may skip most of its work.
     """
     import stable_baselines3 as sb3
     from stable_baselines3.common.vec_env import DummyVecEnv
@@ -80,7 +81,8 @@ def overhead(name, timesteps):
     make, risk, horizon, *_ = PROBLEMS[name]
     sizes = sizes_for(timesteps, wanted_lanes(timesteps, horizon))
     DeepAgent(make, risk, horizon=horizon).learn(1000)  # Imports are not timed.
-    options, ratios = PPO.usual(sizes) | {"target_kl": None}, []
+    options = PPO.usual(sizes) | {"target_kl": None}
+    ratios = []
     for seed in range(N_TIMINGS):
         start = time.process_time()
         DeepAgent(make, risk, horizon=horizon, seed=seed, target_kl=None).learn(timesteps)
